@@ -1,0 +1,50 @@
+"""What the two command lines share: one message and an exit status for every failure."""
+
+import sys
+from collections.abc import Callable
+from functools import wraps
+from typing import ParamSpec
+
+import typer
+
+from protocol.errors import InputError, SpinwireError, printable
+
+P = ParamSpec("P")
+
+INTERRUPTED = 130
+
+
+def application(summary: str, *commands: Callable[..., None]) -> typer.Typer:
+    app = typer.Typer(help=summary, add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+    for command in commands:
+        app.command()(_reporting_errors(command))
+    return app
+
+
+def _reporting_errors(command: Callable[P, None]) -> Callable[P, None]:
+    @wraps(command)
+    def run(*arguments: P.args, **options: P.kwargs) -> None:
+        try:
+            command(*arguments, **options)
+        except SpinwireError as error:
+            print(f"error: {printable(str(error))}", file=sys.stderr)
+            raise typer.Exit(error.exit_status) from None
+        except MemoryError:
+            print("error: out of memory", file=sys.stderr)
+            raise typer.Exit(SpinwireError.exit_status) from None
+        except KeyboardInterrupt as interrupt:
+            print(f"interrupted; {interrupt}" if interrupt.args else "interrupted", file=sys.stderr)
+            raise typer.Exit(INTERRUPTED) from None
+
+    return run
+
+
+def assignments(pairs: list[str] | None, flag: str) -> dict[str, str]:
+    """The values of a repeated `NAME=VALUE` option; the last one for a name counts."""
+    values = {}
+    for pair in pairs or []:
+        name, equals, value = pair.partition("=")
+        if not (equals and name.strip()):
+            raise InputError(f"{flag} takes NAME=VALUE, not {pair!r}")
+        values[name.strip().lower().replace("-", "_")] = value.strip()
+    return values

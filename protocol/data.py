@@ -1,0 +1,152 @@
+"""The scan's data, as it is held in memory and sent: readouts, gradients, waveforms and images."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from itertools import pairwise
+from typing import Self
+
+import numpy as np
+
+from protocol import limits
+from protocol.errors import InputError
+from protocol.records import IMAGE_HEADER, PIXEL_TYPES, READOUT_HEADER, WAVEFORM_HEADER, frame_keys
+
+GAMMA_HZ_PER_T = 42.577478e6
+
+
+def require_array(name: str, array: np.ndarray, dtype: np.dtype | type, shape: tuple[int | str, ...]) -> None:
+    """Check an array's type and shape; a word in `shape` stands for any length but zero."""
+    fits = array.ndim == len(shape) and all(
+        got > 0 if isinstance(want, str) else got == want for got, want in zip(array.shape, shape, strict=True)
+    )
+    if not fits:
+        raise InputError(f"{name} has shape {array.shape}; expected ({', '.join(map(str, shape))})")
+    if array.dtype != dtype:
+        wanted = "MRD headers" if np.dtype(dtype).names else np.dtype(dtype).name
+        raise InputError(f"{name} holds {array.dtype.name}; expected {wanted}")
+
+
+@dataclass(frozen=True, eq=False)
+class Gradients:
+    """What the gradient coils played for each readout of a batch, from the centre of its excitation."""
+
+    amplitudes_t_per_m: np.ndarray  # (readout, axis, point) float32; read and phase axes; linear in between
+    raster_s: float
+    adc_start_s: float  # the time of the first sample; the rest follow at the readout's dwell time
+    first: int = 0
+
+    def __post_init__(self) -> None:
+        require_array("the gradient waveform", self.amplitudes_t_per_m, np.float32, ("readout", 2, "point"))
+        if not (0 < self.raster_s < 1 and 0 <= self.adc_start_s < 1e3):
+            raise InputError(f"gradient raster {self.raster_s} s, ADC start {self.adc_start_s} s: out of range")
+
+
+@dataclass(frozen=True, eq=False)
+class Readouts:
+    """A batch of readouts of one shape, numbered from `first`."""
+
+    headers: np.ndarray  # (readout,) READOUT_HEADER; the arrays' shapes overrule its size fields
+    data: np.ndarray  # (readout, coil, sample) complex64
+    trajectory: np.ndarray | None = None  # (readout, sample, column) float32
+    gradients: Gradients | None = None
+    first: int = 0
+
+    def __post_init__(self) -> None:
+        require_array("the readout header array", self.headers, READOUT_HEADER, ("readout",))
+        require_array("the readout data", self.data, np.complex64, (len(self), "coil", "sample"))
+        _, coils, samples = self.data.shape
+        limits.require_at_most("the number of coils", coils, limits.COILS)
+        limits.require_at_most("the number of samples in a readout", samples, 0xFFFF)
+        if self.trajectory is not None:
+            require_array("the trajectory", self.trajectory, np.float32, (len(self), samples, "column"))
+        if self.gradients is not None and len(self.gradients.amplitudes_t_per_m) != len(self):
+            played = len(self.gradients.amplitudes_t_per_m)
+            raise InputError(f"{played} gradient waveforms came for {len(self)} readouts")
+        if not 0 <= self.first < 1 << 62:
+            raise InputError(f"the readout number {self.first} is out of range")
+
+    def __len__(self) -> int:
+        return len(self.headers)
+
+    def __getitem__(self, part: slice | np.ndarray) -> Self:
+        """Some of the readouts. Only a contiguous slice keeps their numbers."""
+        first = self.first + (part.indices(len(self))[0] if isinstance(part, slice) else 0)
+        played = self.gradients
+        return replace(
+            self,
+            headers=self.headers[part],
+            data=self.data[part],
+            trajectory=None if self.trajectory is None else self.trajectory[part],
+            gradients=played and replace(played, amplitudes_t_per_m=played.amplitudes_t_per_m[part]),
+            first=first,
+        )
+
+    @property
+    def stop(self) -> int:
+        """The number after the last readout's."""
+        return self.first + len(self)
+
+    @property
+    def nbytes(self) -> int:
+        """What the batch costs in credit."""
+        trajectory = 0 if self.trajectory is None else self.trajectory.nbytes
+        gradients = 0 if self.gradients is None else self.gradients.amplitudes_t_per_m.nbytes
+        return self.headers.nbytes + self.data.nbytes + trajectory + gradients
+
+    def split(self, starts: np.ndarray | range) -> Iterator[Self]:
+        """The batch cut before each of the ascending indices in `starts`."""
+        inner = [int(start) for start in starts if 0 < start < len(self)]
+        if not inner:
+            yield self
+            return
+        for start, stop in pairwise([0, *inner, len(self)]):
+            yield self[start:stop]
+
+    def sized_headers(self) -> np.ndarray:
+        """The headers with their size fields set from the arrays, as MRD needs them."""
+        headers = self.headers.copy()
+        _, coils, headers["number_of_samples"] = self.data.shape
+        headers["active_channels"] = coils
+        headers["available_channels"] = np.maximum(headers["available_channels"], coils)
+        headers["trajectory_dimensions"] = 0 if self.trajectory is None else self.trajectory.shape[-1]
+        return headers
+
+
+@dataclass(frozen=True, eq=False)
+class Waveform:
+    """A physiological or user signal, such as an ECG. It is stored, and plays no part in reconstruction."""
+
+    header: np.ndarray  # () WAVEFORM_HEADER
+    data: np.ndarray  # (channel, sample) uint32
+
+    def __post_init__(self) -> None:
+        require_array("the waveform header", self.header, WAVEFORM_HEADER, ())
+        shape = (int(self.header["channels"]), int(self.header["number_of_samples"]))
+        require_array("the waveform", self.data, np.uint32, shape)
+
+
+@dataclass(frozen=True, eq=False)
+class Image:
+    """An image or a volume with its MRD header and meta attributes. Series 0 holds the scan's images."""
+
+    header: np.ndarray  # () IMAGE_HEADER; lengths in millimetres, as in MRD
+    data: np.ndarray  # (channel, z, y, x)
+    meta: dict[str, list[str]] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        require_array("the image header", self.header, IMAGE_HEADER, ())
+        require_array("the image", self.data, self.data.dtype, ("channel", "z", "y", "x"))
+        if self.data.dtype not in PIXEL_TYPES.values():
+            raise InputError(f"MRD has no pixel type {self.data.dtype.name}")
+
+    @property
+    def key(self) -> tuple[int, ...]:
+        """The image's frame counters; sorting by them puts a series in order."""
+        return tuple(frame_keys(self.header).tolist())
+
+    def sized_header(self) -> np.ndarray:
+        """The header with its size and type fields set from the pixels."""
+        header = self.header.copy()
+        header["channels"], header["matrix_size"] = self.data.shape[0], self.data.shape[:0:-1]
+        header["data_type"] = next(code for code, dtype in PIXEL_TYPES.items() if dtype == self.data.dtype)
+        return header

@@ -1,0 +1,83 @@
+"""What a scan says about itself before any data flows."""
+
+import math
+from typing import Annotated, Literal, Self
+
+from pydantic import BaseModel, ConfigDict, Field, model_validator
+
+from protocol import limits
+
+Size = Annotated[int, Field(ge=1, le=limits.MATRIX)]
+Length = Annotated[float, Field(gt=0, lt=1e6)]
+Count = Annotated[int, Field(ge=0, le=0xFFFF)]
+Factor = Annotated[int, Field(ge=1, le=256)]
+CalibrationMode = Literal["embedded", "separate", "interleaved"]
+TrajectoryUnits = Literal["cycles_per_pixel", "matrix", "per_m", "rad_per_m", "rad_per_pixel"]
+
+
+class _Model(BaseModel):
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
+
+
+class Space(_Model):
+    """A matrix and the field of view that it spans, both as (x, y, z)."""
+
+    matrix: tuple[Size, Size, Size]
+    fov_m: tuple[Length, Length, Length]
+
+    @model_validator(mode="after")
+    def _fits(self) -> Self:
+        limits.require_at_most("the matrix's size in voxels", math.prod(self.matrix), limits.IMAGE_VOXELS)
+        return self
+
+
+class Limit(_Model):
+    """The range of a readout counter; for an encoding step, `center` is where k = 0."""
+
+    minimum: Count = 0
+    maximum: Count = 0
+    center: Count = 0
+
+    @model_validator(mode="after")
+    def _ordered(self) -> Self:
+        if self.minimum > self.maximum:
+            raise ValueError(f"the minimum {self.minimum} is above the maximum {self.maximum}")
+        return self
+
+    @property
+    def size(self) -> int:
+        return self.maximum - self.minimum + 1
+
+
+class Encoding(_Model):
+    """How one group of readouts samples k-space, and the image that is wanted from it."""
+
+    encoded: Space
+    recon: Space
+    limits: dict[str, Limit] = {}  # by the counter's name in the readout header
+    trajectory: str = "cartesian"  # MRD's names: cartesian, epi, radial, goldenangle, spiral, other
+    trajectory_units: TrajectoryUnits | None = None  # None: the server works them out
+    trajectory_parameters: dict[str, float] = {}  # MRD's trajectory description, such as EPI ramp times
+    acceleration: tuple[Factor, Factor] = (1, 1)  # along ky and kz
+    calibration: CalibrationMode | None = None
+
+    def count(self, counter: str) -> int:
+        """How many values a counter takes; 1 where the header is silent."""
+        return self.limits[counter].size if counter in self.limits else 1
+
+
+class ScanHeader(_Model):
+    """The fields that reconstruction uses. The rest of an MRD header rides along in `mrd_xml`."""
+
+    encodings: Annotated[tuple[Encoding, ...], Field(min_length=1, max_length=64)]
+    coils: Annotated[int, Field(ge=1, le=limits.COILS)] | None = None
+    field_t: float | None = None
+    tr_s: float | None = None
+    te_s: tuple[float, ...] = ()
+    flip_angle_deg: float | None = None
+    mrd_xml: str | None = Field(default=None, repr=False)  # holds subject fields: never log it
+
+    @property
+    def encoding(self) -> Encoding:
+        """The first encoding, which describes the images of nearly every scan."""
+        return self.encodings[0]

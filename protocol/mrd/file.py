@@ -1,0 +1,164 @@
+"""Raw data in MRD's HDF5 files, read and written in bulk."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from itertools import pairwise
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+from protocol import limits
+from protocol.data import Readouts, Waveform
+from protocol.errors import InputError
+from protocol.header import ScanHeader
+from protocol.mrd import xml
+from protocol.mrd.stream import refuse_compressed
+from protocol.records import READOUT_HEADER, WAVEFORM_HEADER
+
+_CHUNK_BYTES = 8 * limits.MIB
+_CHUNK_READOUTS = 1024
+_FLOATS = h5py.vlen_dtype(np.float32)
+_ACQUISITION = np.dtype([("head", READOUT_HEADER), ("traj", _FLOATS), ("data", _FLOATS)])
+_WAVEFORM = np.dtype([("head", WAVEFORM_HEADER), ("data", h5py.vlen_dtype(np.uint32))])
+
+
+@contextmanager
+def open_hdf5(path: Path) -> Iterator[h5py.File]:
+    """The file for reading, with HDF5's errors turned into ones that name it."""
+    if not path.is_file():
+        raise InputError(f"{path}: no such file")
+    try:
+        with h5py.File(path, "r") as file:
+            yield file
+    except (OSError, KeyError, RuntimeError) as error:
+        raise InputError(f"{path} cannot be read as HDF5; it may be cut off or damaged ({error})") from None
+
+
+def raw_groups(file: h5py.File) -> list[str]:
+    """The names of the groups that hold MRD readouts."""
+    names: list[str] = []
+    file.visit(names.append)
+
+    def holds_readouts(name: str) -> bool:
+        table = file.get(f"{name}/data")
+        return isinstance(table, h5py.Dataset) and "head" in (table.dtype.names or ())
+
+    return [name for name in names if isinstance(file[name], h5py.Group) and holds_readouts(name)]
+
+
+class MrdReader:
+    """One group of an MRD file. Iterate for its waveforms and readouts, in bounded memory."""
+
+    def __init__(self, path: Path, group: str | None = None) -> None:
+        self.path = path
+        with open_hdf5(path) as file:
+            groups = raw_groups(file)
+            if not groups:
+                raise InputError(f"{path} holds no MRD readouts")
+            if (group is None and len(groups) > 1) or (group is not None and group not in groups):
+                raise InputError(f"{path} has raw data in {', '.join(groups)}; choose with the setting group")
+            self._group = group or groups[0]
+            if "xml" not in file[self._group]:
+                raise InputError(f"{path} has no XML header in the group {self._group}")
+            text = np.ravel(file[self._group]["xml"][()])[0]
+            self.header = xml.parse_header(xml.decode_text(bytes(text)))
+            self.readout_count = len(file[self._group]["data"])
+
+    def __iter__(self) -> Iterator[Readouts | Waveform]:
+        with open_hdf5(self.path) as file:
+            group = file[self._group]
+            if isinstance(group.get("waveforms"), h5py.Dataset):
+                for _, rows in _chunks(group["waveforms"]):
+                    yield from _waveforms(rows)
+            for start, rows in _chunks(group["data"]):
+                yield from _batches(rows, start)
+
+
+def _chunks(table: h5py.Dataset) -> Iterator[tuple[int, np.ndarray]]:
+    start, count = 0, 1
+    while start < len(table):
+        rows = table[start : start + count]
+        yield start, rows
+        start += count
+        largest = max(row.nbytes for row in rows["data"])
+        count = min(4 * count, _CHUNK_READOUTS, max(1, _CHUNK_BYTES // max(largest, 1)))
+
+
+def _by_name(source: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """`source` as `dtype`, matching fields by name, since writers differ in types and padding."""
+    target = np.zeros(len(source), dtype)
+    for name in set(dtype.names or ()) & set(source.dtype.names or ()):
+        if dtype[name].names:
+            target[name] = _by_name(source[name], dtype[name])
+        elif source[name].shape == target[name].shape:
+            target[name] = source[name]
+    return target
+
+
+def _waveforms(rows: np.ndarray) -> Iterator[Waveform]:
+    for header, data in zip(_by_name(rows["head"], WAVEFORM_HEADER), rows["data"], strict=True):
+        shape = int(header["channels"]), int(header["number_of_samples"])
+        if data.size != shape[0] * shape[1]:
+            raise InputError(f"a waveform holds {data.size} values; its header says {shape[0]} x {shape[1]}")
+        yield Waveform(np.array(header), data.astype(np.uint32).reshape(shape))
+
+
+def _batches(rows: np.ndarray, first: int) -> Iterator[Readouts]:
+    headers = _by_name(rows["head"], READOUT_HEADER)
+    refuse_compressed(headers)
+    shapes = np.stack([headers[n] for n in ("active_channels", "number_of_samples", "trajectory_dimensions")], 1)
+    changes = np.flatnonzero((shapes[1:] != shapes[:-1]).any(axis=1)) + 1
+    for start, stop in pairwise([0, *changes.tolist(), len(rows)]):
+        coils, samples, columns = shapes[start].tolist()
+        if coils and samples:
+            number = first + start
+            data = _stack(rows["data"][start:stop], (coils, 2 * samples), "data", number)
+            path = _stack(rows["traj"][start:stop], (samples, columns), "trajectory", number) if columns else None
+            yield Readouts(headers[start:stop], data.view(np.complex64), path, first=number)
+
+
+def _stack(values: np.ndarray, shape: tuple[int, int], what: str, first: int) -> np.ndarray:
+    needed = shape[0] * shape[1]
+    for index, row in enumerate(values):
+        if row.size != needed:
+            raise InputError(f"readout {first + index} has {row.size} {what} values; its header says {needed}")
+    return np.concatenate(values, dtype=np.float32).reshape(len(values), *shape)
+
+
+class MrdWriter:
+    """Appends a scan to a new MRD file."""
+
+    def __init__(self, path: Path, header: ScanHeader) -> None:
+        self._file = h5py.File(path, "w")
+        self._group = self._file.create_group("dataset")
+        text = xml.format_header(header).encode()
+        self._group.create_dataset("xml", data=[text], dtype=h5py.string_dtype("ascii"))
+
+    @property
+    def empty(self) -> bool:
+        return "data" not in self._group
+
+    def write(self, item: Readouts | Waveform) -> None:
+        if isinstance(item, Waveform):
+            row = np.zeros(1, _WAVEFORM)
+            row["head"], row["data"][0] = item.header, item.data.ravel()
+            self._append("waveforms", row)
+            return
+        rows = np.zeros(len(item), _ACQUISITION)
+        rows["head"] = item.sized_headers()
+        trajectories = np.empty((len(item), 0), np.float32) if item.trajectory is None else item.trajectory
+        for index, (data, trajectory) in enumerate(zip(item.data, trajectories, strict=True)):
+            rows["data"][index], rows["traj"][index] = data.ravel().view(np.float32), trajectory.ravel()
+        self._append("data", rows)
+
+    def _append(self, name: str, rows: np.ndarray) -> None:
+        if name not in self._group:
+            self._group.create_dataset(name, (0,), rows.dtype, maxshape=(None,), chunks=(64,))
+        table = self._group[name]
+        table.resize(len(table) + len(rows), axis=0)
+        table[-len(rows) :] = rows
+        self._file.flush()  # what was written must open even if the process is killed
+
+    def close(self) -> None:
+        self._file.close()

@@ -1,0 +1,206 @@
+"""MRD's XML header and image attributes. Real files break the schema, so only what is used is needed."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+from xml.etree.ElementTree import Element, ParseError, SubElement, tostring
+
+import defusedxml.ElementTree
+from defusedxml import DefusedXmlException
+from pydantic import ValidationError
+
+from protocol import limits
+from protocol.data import GAMMA_HZ_PER_T
+from protocol.errors import InputError
+from protocol.header import Encoding, ScanHeader, Space
+from protocol.options import first_problem
+
+_NAMESPACE = "http://www.ismrm.org/ISMRMRD"
+_UNITS_PARAMETER = "trajectory_units"
+_SMALLEST_FOV_MM = 1.0  # no scanner images less: a smaller figure was written in metres
+_STEPS = ("kspace_encoding_step_1", "kspace_encoding_step_2")
+# counter -> element, in the schema's order
+_LIMITS = {step.replace("encoding", "encode"): step for step in _STEPS} | {
+    name: name for name in ("average", "slice", "contrast", "phase", "repetition", "set", "segment")
+}
+_CALIBRATION_MODES = {mode: mode for mode in ("embedded", "separate", "interleaved")} | {"external": "separate"}
+
+
+def parse_xml(text: str | bytes, what: str) -> Element:
+    """The document's root, without namespaces. Errors never quote the text, which may name a subject."""
+    limits.require_at_most(f"the size of {what} in bytes", len(text), limits.HEADER_BYTES)
+    try:
+        root = defusedxml.ElementTree.fromstring(text, forbid_dtd=True)
+    except DefusedXmlException:
+        raise InputError(f"{what} declares a DTD or entities, which are refused") from None
+    except ParseError as error:
+        line, column = error.position
+        raise InputError(f"{what} is not well-formed XML (line {line}, column {column})") from None
+    except (LookupError, ValueError):
+        raise InputError(f"{what} is in a text encoding that cannot be read") from None
+    level, depth = [root], 1
+    while level:
+        limits.require_at_most(f"the nesting of {what}", depth, limits.HEADER_NESTING)
+        for element in level:
+            element.tag = element.tag.rpartition("}")[2]
+        level, depth = [child for element in level for child in element], depth + 1
+    return root
+
+
+def decode_text(raw: bytes) -> str:
+    """MRD text without the NULs that some writers end it with."""
+    raw = raw.rstrip(b"\0")
+    try:
+        return raw.decode("utf-8-sig")
+    except UnicodeDecodeError:
+        return raw.decode("latin-1")
+
+
+def parse_header(text: str) -> ScanHeader:
+    root = parse_xml(text.strip(), "the MRD header")
+    if root.find("encoding") is None:
+        raise InputError("the MRD header has no <encoding>")
+    units = next(
+        (p.findtext("value") for p in root.iter("userParameterString") if p.findtext("name") == _UNITS_PARAMETER),
+        None,
+    )
+    tr_ms = _number(root, "sequenceParameters/TR")
+    echoes_ms = [_number(echo, ".") for echo in root.iterfind("sequenceParameters/TE")]
+    try:
+        return ScanHeader.model_validate(
+            {
+                "encodings": [_encoding(e) | {"trajectory_units": units} for e in root.iterfind("encoding")],
+                "coils": _number(root, "acquisitionSystemInformation/receiverChannels") or None,
+                "field_t": _number(root, "acquisitionSystemInformation/systemFieldStrength_T"),
+                "tr_s": tr_ms and tr_ms / 1e3,
+                "te_s": [echo / 1e3 for echo in echoes_ms if echo is not None],
+                "flip_angle_deg": _number(root, "sequenceParameters/flipAngle_deg"),
+                "mrd_xml": text,
+            }
+        )
+    except ValidationError as error:
+        raise InputError(f"the MRD header cannot be used: {first_problem(error)}") from None
+
+
+def _number(element: Element, path: str) -> float | None:
+    try:
+        value = float(element.findtext(path) or "")
+    except ValueError:
+        return None
+    return value if math.isfinite(value) else None
+
+
+def _space(element: Element | None) -> dict[str, Any] | None:
+    if element is None:
+        return None
+    x, y, z = (_number(element, f"matrixSize/{axis}") for axis in "xyz")
+    if not x or not y:
+        return None
+    matrix = (x, y, z or 1)
+    fov = [_number(element, f"fieldOfView_mm/{axis}") or size for axis, size in zip("xyz", matrix, strict=True)]
+    in_plane = 1.0 if max(fov[:2]) < _SMALLEST_FOV_MM else 1e-3
+    thickness = in_plane if fov[2] < _SMALLEST_FOV_MM else 1e-3
+    return {"matrix": matrix, "fov_m": (fov[0] * in_plane, fov[1] * in_plane, fov[2] * thickness)}
+
+
+def _encoding(element: Element) -> dict[str, Any]:
+    encoded, recon = _space(element.find("encodedSpace")), _space(element.find("reconSpace"))
+    if not (encoded or recon):
+        raise InputError("the MRD header gives no matrix size in <encodedSpace> or <reconSpace>")
+    counters = {
+        counter: {part: _number(limit, part) or 0 for part in ("minimum", "maximum", "center")}
+        for counter, tag in _LIMITS.items()
+        if (limit := element.find(f"encodingLimits/{tag}")) is not None
+    }
+    described = {p.findtext("name"): _number(p, "value") for p in element.iterfind("trajectoryDescription/*")}
+    return {
+        "encoded": encoded or recon,
+        "recon": recon or encoded,
+        "limits": counters,
+        "trajectory": (element.findtext("trajectory") or "cartesian").strip().lower(),
+        "trajectory_parameters": {name: v for name, v in described.items() if name and v is not None},
+        "acceleration": [_number(element, f"parallelImaging/accelerationFactor/{s}") or 1 for s in _STEPS],
+        "calibration": _CALIBRATION_MODES.get(element.findtext("parallelImaging/calibrationMode", "").strip()),
+    }
+
+
+def format_header(header: ScanHeader) -> str:
+    """The XML that the header came from, or else a document that follows MRD's schema."""
+    if header.mrd_xml is not None:
+        return header.mrd_xml
+    units = header.encoding.trajectory_units
+    content = {
+        "acquisitionSystemInformation": {
+            "systemVendor": "Spinwire",
+            "systemFieldStrength_T": header.field_t,
+            "receiverChannels": header.coils,
+        },
+        "experimentalConditions": {"H1resonanceFrequency_Hz": round(GAMMA_HZ_PER_T * (header.field_t or 0))},
+        "encoding": [_encoding_content(encoding) for encoding in header.encodings],
+        "sequenceParameters": {
+            "TR": header.tr_s and header.tr_s * 1e3,
+            "TE": [echo * 1e3 for echo in header.te_s],
+            "flipAngle_deg": header.flip_angle_deg,
+        },
+        "userParameters": units and {"userParameterString": {"name": _UNITS_PARAMETER, "value": units}},
+    }
+    return _document(Element("ismrmrdHeader", xmlns=_NAMESPACE), content)
+
+
+def _space_content(space: Space) -> dict[str, Any]:
+    return {
+        "matrixSize": dict(zip("xyz", space.matrix, strict=True)),
+        "fieldOfView_mm": {axis: fov * 1e3 for axis, fov in zip("xyz", space.fov_m, strict=True)},
+    }
+
+
+def _encoding_content(encoding: Encoding) -> dict[str, Any]:
+    content: dict[str, Any] = {
+        "encodedSpace": _space_content(encoding.encoded),
+        "reconSpace": _space_content(encoding.recon),
+        "encodingLimits": {
+            tag: encoding.limits[counter].model_dump() for counter, tag in _LIMITS.items() if counter in encoding.limits
+        },
+        "trajectory": encoding.trajectory,
+    }
+    if described := encoding.trajectory_parameters.items():
+        # Readers of EPI headers look for whole numbers among the longs.
+        content["trajectoryDescription"] = {
+            "identifier": "ConventionalEPI" if encoding.trajectory == "epi" else encoding.trajectory,
+            "userParameterLong": [{"name": n, "value": int(v)} for n, v in described if v.is_integer()],
+            "userParameterDouble": [{"name": n, "value": v} for n, v in described if not v.is_integer()],
+        }
+    if encoding.acceleration != (1, 1) or encoding.calibration:
+        content["parallelImaging"] = {
+            "accelerationFactor": dict(zip(_STEPS, encoding.acceleration, strict=True)),
+            "calibrationMode": encoding.calibration,
+        }
+    return content
+
+
+def _document(root: Element, content: Mapping[str, Any]) -> str:
+    def fill(parent: Element, children: Mapping[str, Any]) -> None:
+        for tag, values in children.items():
+            for value in values if isinstance(values, list) else [values]:
+                if isinstance(value, dict):
+                    fill(SubElement(parent, tag), value)
+                elif value is not None:
+                    SubElement(parent, tag).text = f"{value:.10g}" if isinstance(value, float) else str(value)
+
+    fill(root, content)
+    return '<?xml version="1.0"?>\n' + tostring(root, encoding="unicode")
+
+
+def parse_meta(text: str) -> dict[str, list[str]]:
+    """An image's meta attributes."""
+    if not text.strip():
+        return {}
+    meta: dict[str, list[str]] = {}
+    for entry in parse_xml(text.strip(), "an image's attributes").iterfind("meta"):
+        meta.setdefault(entry.findtext("name", ""), []).extend(v.text or "" for v in entry.iterfind("value"))
+    return meta
+
+
+def format_meta(meta: Mapping[str, list[str]]) -> str:
+    entries = [{"name": name, "value": values} for name, values in meta.items()]
+    return _document(Element("ismrmrdMeta"), {"meta": entries})

@@ -1,0 +1,22 @@
+"""Interpreter settings for a process that streams scans. Only the commands use them, never the library."""
+
+import ctypes
+import gc
+import platform
+import sys
+
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+_LARGEST_HEAP_BLOCK = 32 << 20  # glibc's own ceiling
+_KEPT_FREE_BYTES = 128 << 20
+
+
+def tune_for_streaming() -> None:
+    # By default a thread may wait 5 ms for the interpreter, which is longer than a frame takes.
+    sys.setswitchinterval(0.0005)
+    # A full collection would walk every imported module in the middle of a frame.
+    gc.freeze()
+    if platform.libc_ver()[0] == "glibc":
+        # Keep freed frame buffers, or the kernel maps and clears their pages anew for every frame.
+        libc = ctypes.CDLL(None)
+        libc.mallopt(_M_MMAP_THRESHOLD, _LARGEST_HEAP_BLOCK)
+        libc.mallopt(_M_TRIM_THRESHOLD, _KEPT_FREE_BYTES)
