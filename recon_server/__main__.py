@@ -1,0 +1,3 @@
+from recon_server.cli import main
+
+main()

@@ -1,0 +1,1 @@
+"""The reconstruction algorithms, and the registry that names them."""

@@ -1,0 +1,28 @@
+"""The default: pick an algorithm, or a chain, from how the first frame of a slice was sampled."""
+
+from protocol.header import Encoding
+from recon_server.algorithms import noncartesian, parallel, partial_fourier
+from recon_server.algorithms.fft import FFT
+from recon_server.algorithms.interface import Algorithm, Frame
+from recon_server.numerics.sampling import has_gaps
+
+NAME = "auto"
+SUMMARY = "Picks an algorithm or a chain from the sampling, and says which"
+
+
+def choose(frame: Frame, unfold: bool = True) -> str:
+    """With `unfold` off, gaps are left empty: they are lost lines, not acceleration."""
+    if frame.trajectory is not None:
+        return noncartesian.choose(frame)
+    gaps = has_gaps(frame.mask)
+    if gaps and not unfold:
+        return FFT.name
+    stages = [parallel.choose(frame) if gaps else None, partial_fourier.choose(frame)]
+    return "+".join(filter(None, stages)) or FFT.name
+
+
+def candidates(encoding: Encoding) -> tuple[Algorithm, ...]:
+    """What `choose` may pick, as far as a header tells, so that it can be warmed up."""
+    if encoding.trajectory not in ("cartesian", "epi"):
+        return noncartesian.ALGORITHMS
+    return (*parallel.ALGORITHMS, *partial_fourier.ALGORITHMS) if encoding.acceleration != (1, 1) else ()

@@ -1,0 +1,19 @@
+"""The plain Fourier transform, with zeros for whatever was not acquired."""
+
+from protocol.options import Options
+from recon_server.algorithms.interface import Algorithm, Apply, Estimate, Frame
+from recon_server.numerics.sampling import extent, has_gaps
+
+_ALIASED = "the image is aliased: lines are missing, and fft leaves them empty"
+
+
+def _calibrate(frame: Frame, parameters: Options) -> Apply:
+    return _apply
+
+
+def _apply(frame: Frame) -> Estimate:
+    aliased = not frame.mask[extent(frame.mask)].all() and has_gaps(frame.mask)
+    return Estimate(kspace=frame.kspace, mask=frame.mask, warnings=(_ALIASED,) if aliased else ())
+
+
+FFT = Algorithm("fft", "Fourier transform; missing samples stay zero", _calibrate, fills_kspace=True)

@@ -1,0 +1,67 @@
+"""What an algorithm is given, what it returns, and how it is declared."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any
+
+import numpy as np
+
+from protocol.options import Options
+from recon_server.numerics.sampling import calibration_region
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """The data of one 2D image: whitened where a noise scan came, and free of readout oversampling.
+
+    Treat the arrays as read-only.
+    """
+
+    kspace: np.ndarray  # complex64 (coil, ky, kx), zero where not acquired; or (coil, shot, sample)
+    mask: np.ndarray  # bool (ky, kx) or (shot, sample): what was acquired
+    shape: tuple[int, int]  # (y, x) of the image
+    _: KW_ONLY
+    trajectory: np.ndarray | None = None  # (shot, sample, 2): (kx, ky) in cycles per pixel; None if Cartesian
+    density: np.ndarray | None = None  # (shot, sample): the density weights that came with the scan
+    reference: np.ndarray | None = None  # (coil, ky, kx): a fully sampled centre of k-space at the same FOV
+
+    def calibration_data(self) -> np.ndarray:
+        """(coil, ky, kx), fully sampled: the reference scan, or else a Cartesian frame's own centre."""
+        if self.reference is not None:
+            return self.reference
+        return self.kspace[(slice(None), *calibration_region(self.mask))]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Estimate:
+    """An algorithm's answer: Cartesian `kspace`, complex `images`, or both, in which case `images` is shown."""
+
+    kspace: np.ndarray | None = None  # (coil, ky, kx)
+    mask: np.ndarray | None = None  # (ky, kx): what of `kspace` is now known; None for all of it
+    images: np.ndarray | None = None  # (y, x), or (channel, y, x) to be combined like coils
+    maps: Mapping[str, np.ndarray] = field(default_factory=dict)  # further real (y, x) outputs, by name
+    warnings: tuple[str, ...] = ()
+
+
+Apply = Callable[[Frame], Estimate]
+ReadWeights = Callable[[str], Mapping[str, np.ndarray]]
+
+
+@dataclass(frozen=True)
+class Algorithm:
+    """`calibrate(first frame of a slice, parameters)` returns what is applied to every frame of that slice.
+
+    What it returns is called from several threads at once, and is pickled to run on a cluster.
+    Both steps refuse data that they cannot serve by raising InputError.
+    """
+
+    name: str
+    summary: str
+    calibrate: Callable[[Frame, Any], Apply]
+    parameters: type[Options] = Options
+    _: KW_ONLY
+    cartesian: bool = True  # which of the two kinds of frame it takes
+    fills_kspace: bool = False  # it returns `kspace`, so it can be chained
+    parallel: bool = False  # it needs calibration data, and gains from coil compression
+    warm_up: Callable[[], None] | None = None  # runs before the first readout, to compile or import
+    load: Callable[[Any, ReadWeights], Any] | None = None  # turns the parameters into what `calibrate` gets

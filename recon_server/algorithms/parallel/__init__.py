@@ -1,0 +1,11 @@
+"""Parallel imaging: the methods that unfold an accelerated Cartesian scan."""
+
+from recon_server.algorithms.interface import Frame
+from recon_server.algorithms.parallel.grappa import GRAPPA
+
+ALGORITHMS = (GRAPPA,)
+
+
+def choose(frame: Frame) -> str:
+    """The method that `auto` runs on a frame with gaps. It fills k-space, so that it can lead a chain."""
+    return GRAPPA.name

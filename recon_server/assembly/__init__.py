@@ -1,0 +1,1 @@
+"""Sorting readouts into frames, and knowing when a frame is complete."""

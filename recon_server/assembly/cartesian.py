@@ -1,0 +1,144 @@
+"""Placing Cartesian lines in k-space."""
+
+import math
+
+import numpy as np
+
+from protocol import limits
+from protocol.errors import InputError
+from protocol.header import Encoding
+from recon_server.algorithms.interface import Frame
+from recon_server.assembly.coverage import STEP_COUNTERS, steps
+from recon_server.numerics.fourier import resize, to_image
+from recon_server.numerics.sampling import acquired, longest_run
+from recon_server.preparation.grid import Y, Z, grid_size, zero_filled_size
+from recon_server.preparation.lines import Lines
+
+_SAMPLE_BYTES = 8
+
+
+def _axis(encoding: Encoding, axis: int) -> tuple[int, int]:
+    """The grid's size, and what turns an encoding step into an index in it."""
+    limit = steps(encoding, axis)
+    size = grid_size(encoding, axis, limit.minimum - limit.center, limit.maximum - limit.center)
+    return size, size // 2 - limit.center
+
+
+def _to_slices(volume: np.ndarray, encoding: Encoding) -> np.ndarray:
+    """(z, coil, ky, kx) in the recon space's slices, from (kz, coil, ky, kx)."""
+    if len(volume) == 1:
+        return volume
+    depth = max(zero_filled_size(encoding, Z), encoding.recon.matrix[Z])
+    limits.require_at_most("a volume's size in bytes", volume[0].nbytes * depth, limits.SCAN_MEMORY_BYTES)
+    slices = to_image(resize(np.moveaxis(volume, 0, -1), [zero_filled_size(encoding, Z)]), axes=[-1])
+    return np.ascontiguousarray(np.moveaxis(resize(slices, [encoding.recon.matrix[Z]]), -1, 0))
+
+
+class KspaceBuffer:
+    """The k-space of one frame. A line that comes more than once is averaged."""
+
+    def __init__(self, encoding: Encoding, first: Lines) -> None:
+        self._encoding = encoding
+        (depth, self._z_offset), (rows, self._y_offset) = _axis(encoding, Z), _axis(encoding, Y)
+        _, coils, width = first.data.shape
+        shape = depth, coils, rows, width
+        self.nbytes = math.prod(shape) * _SAMPLE_BYTES
+        limits.require_at_most("a frame's size in bytes", self.nbytes, limits.SCAN_MEMORY_BYTES)
+        self._kspace = np.zeros(shape, np.complex64)
+        self._counts = np.zeros((depth, rows), np.int32)
+        self._columns = np.zeros((rows, width), bool)
+
+    def add(self, lines: Lines, headers: np.ndarray) -> int:
+        """Returns how many of the lines lie outside the grid, and so are left out."""
+        depth, _, rows, width = self._kspace.shape
+        if lines.data.shape[-1] != width:
+            raise InputError(f"one frame has readouts of {width} and of {lines.data.shape[-1]} points along kx")
+        y = headers["idx"][STEP_COUNTERS[Y]].astype(int) + self._y_offset
+        z = headers["idx"][STEP_COUNTERS[Z]].astype(int) + self._z_offset
+        inside = (y >= 0) & (y < rows) & (z >= 0) & (z < depth)
+        data = lines.data
+        if not inside.all():
+            y, z, data = y[inside], z[inside], data[inside]
+        np.add.at(self._counts, (z, y), 1)
+        if (self._counts[z, y] == 1).all():
+            self._kspace[z, :, y] = data
+        else:
+            np.add.at(self._kspace.swapaxes(1, 2), (z, y), data)
+        self._columns[y, lines.columns] = True
+        return len(headers) - len(y)
+
+    @property
+    def folded_along_z(self) -> bool:
+        partitions = np.flatnonzero(self._counts.any(axis=1))
+        return self._encoding.acceleration[1] > 1 or bool((np.diff(partitions) > 1).any())
+
+    def planes(self) -> tuple[Frame, ...]:
+        """The frame, or the slices of a volume. The buffer is used up."""
+        if self._counts.max() > 1:
+            self._kspace /= np.maximum(self._counts, 1).astype(np.float32)[:, None, :, None]
+        mask = self._columns & self._rows()[:, None]
+        if len(self._kspace) > 1:
+            self._kspace *= mask
+        else:
+            mask = acquired(self._kspace[0], within=mask)  # a sender may have zero-filled within its lines
+        shape = self._kspace.shape[2:]
+        return tuple(Frame(plane, mask, shape) for plane in _to_slices(self._kspace, self._encoding))
+
+    def _rows(self) -> np.ndarray:
+        """The rows that count as acquired in every slice."""
+        present: np.ndarray = self._counts > 0
+        anywhere, spacing = np.any(present, axis=0), self._encoding.acceleration[0]
+        if len(present) == 1 or spacing == 1:
+            return anywhere
+        # Calibration lines that cover only the central partitions would blur their rows along z.
+        offsets = np.arange(len(anywhere)) % spacing
+        lattice = offsets == np.bincount(offsets, present.sum(axis=0)).argmax()
+        return (anywhere & lattice) | present[present.any(axis=1)].all(axis=0)
+
+    def central_block(self) -> list[np.ndarray] | None:
+        """A volume's fully sampled rows, slice by slice. Call it before `planes`."""
+        if len(self._kspace) == 1 or self._encoding.acceleration[0] == 1:
+            return None
+        rows = longest_run(self._counts[len(self._counts) // 2] > 0)
+        whole = np.all(self._counts[:, rows] > 0, axis=1)
+        weights = whole[:, None] / np.maximum(self._counts[:, rows], 1)
+        block = self._kspace[:, :, rows] * weights.astype(np.float32)[:, None, :, None]
+        return list(_to_slices(block[..., self._columns[rows].all(axis=0)], self._encoding))
+
+
+class ReferenceBuffer:
+    """The calibration lines of one slice, whose numbering may be their own."""
+
+    def __init__(self, frame_key: tuple[int, ...]) -> None:
+        self.frame_key = frame_key
+        self.nbytes = 0
+        self._parts: list[tuple[Lines, np.ndarray]] = []
+
+    def add(self, lines: Lines, headers: np.ndarray) -> None:
+        self._parts.append((lines, headers["idx"]))
+        self.nbytes += lines.data.nbytes
+
+    def blocks(self, encoding: Encoding) -> list[np.ndarray]:
+        """(coil, ky, kx) for each slice of a frame of `encoding`: the longest stretch of adjacent lines."""
+        last = self._parts[-1][0]
+        alike = [(lines, idx) for lines, idx in self._parts if lines.data.shape[1:] == last.data.shape[1:]]
+        data = np.concatenate([lines.data[..., last.columns] for lines, _ in alike])
+        y, z = (np.concatenate([idx[STEP_COUNTERS[axis]] for _, idx in alike]).astype(int) for axis in (Y, Z))
+        rows = longest_run(np.bincount(y) > 0)
+        depth, z_offset = _axis(encoding, Z)
+        if not z.min() + z_offset <= depth // 2 <= z.max() + z_offset:
+            z_offset = depth // 2 - (z.min() + z.max() + 1) // 2
+        y, z = y - rows.start, z + z_offset
+        inside = (y >= 0) & (y < rows.stop - rows.start) & (z >= 0) & (z < depth)
+        shape = depth, data.shape[1], rows.stop - rows.start, data.shape[2]
+        limits.require_at_most(
+            "the reference's size in bytes", math.prod(shape) * _SAMPLE_BYTES, limits.SCAN_MEMORY_BYTES
+        )
+        block = np.zeros(shape, np.complex64)
+        visits = np.bincount(z[inside] * shape[2] + y[inside], minlength=depth * shape[2])
+        if visits.max() == 1:
+            block[z[inside], :, y[inside]] = data[inside]
+        else:
+            np.add.at(block.swapaxes(1, 2), (z[inside], y[inside]), data[inside])
+            block /= np.maximum(visits, 1).astype(np.float32).reshape(depth, 1, -1, 1)
+        return list(_to_slices(block, encoding))

@@ -1,0 +1,109 @@
+"""When a frame is complete, and how many of its lines never came."""
+
+import numpy as np
+
+from protocol import limits
+from protocol.header import Encoding, Limit
+from protocol.records import Flag, flagged
+from recon_server.numerics.sampling import span
+from recon_server.preparation.grid import Y, Z
+
+STEP_COUNTERS = {Y: "kspace_encode_step_1", Z: "kspace_encode_step_2"}
+
+
+def stated_steps(encoding: Encoding, axis: int) -> Limit | None:
+    """The header's range of an encoding step, unless it was left out or left at zero."""
+    limit = encoding.limits.get(STEP_COUNTERS[axis])
+    return limit if limit and limit.maximum > 0 else None
+
+
+def steps(encoding: Encoding, axis: int) -> Limit:
+    """The range of a Cartesian encoding step: the header's, or else the whole matrix."""
+    size = encoding.encoded.matrix[axis]
+    return stated_steps(encoding, axis) or Limit(maximum=size - 1, center=size // 2)
+
+
+class Coverage:
+    """Counts a frame's imaging readouts against the header's limits.
+
+    A flag alone never ends a frame that lacks a line, because scanners also set "last in slice"
+    at the end of an average, a segment or a partition.
+    """
+
+    def __init__(self, encoding: Encoding, cartesian: bool) -> None:
+        stated = stated_steps(encoding, Y)
+        self._stated = stated is not None
+        self._lines = steps(encoding, Y) if cartesian else stated or Limit()
+        self._partitions = steps(encoding, Z) if cartesian else Limit()
+        self._cartesian = cartesian
+        self._spacing, self._partition_spacing = encoding.acceleration
+        self._calibrated_elsewhere = encoding.calibration in ("separate", "interleaved") or not cartesian
+        # A non-Cartesian shot may be read in segments, while Cartesian segments hold different lines.
+        self._visits = encoding.count("average") * (1 if cartesian else encoding.count("segment"))
+        shape = self._partitions.size, self._lines.size
+        limits.require_at_most("the number of lines in a frame", shape[0] * shape[1], limits.MATRIX**2 // 16)
+        self._counts = np.zeros(shape, np.int32)
+        self._extra = np.zeros(self._lines.size, bool)
+        self._last_line = 0
+        self._flagged = False
+        self.readouts = 0
+
+    def add(self, headers: np.ndarray) -> None:
+        line = headers["idx"][STEP_COUNTERS[Y]].astype(int) - self._lines.minimum
+        partition = headers["idx"][STEP_COUNTERS[Z]].astype(int) - self._partitions.minimum
+        if not (self._cartesian or self._stated):
+            line[:] = 0
+        inside = (line >= 0) & (line < self._lines.size) & (partition >= 0) & (partition < self._partitions.size)
+        imaging = ~reference_only(headers)
+        np.add.at(self._counts, (partition[inside & imaging], line[inside & imaging]), 1)
+        self._extra[line[inside & ~imaging]] = True
+        self._last_line = int(line[-1])
+        self._flagged = bool(flagged(headers[-1:], Flag.ENDS_FRAME)[0])
+        self.readouts += int(imaging.sum())
+
+    @property
+    def due(self) -> int:
+        """At least so many readouts must still come before the count can end the frame."""
+        if not (self._cartesian or self._stated):
+            return 1 << 30
+        fewest = self._lines.size // self._spacing * self._partitions.size * self._visits
+        return max(1, fewest - self.readouts)
+
+    @property
+    def missing(self) -> int:
+        """The readouts that the header announces and that have not come."""
+        if self._partition_spacing > 1:
+            return 0  # the pattern may be sheared or irregular, and the header does not say
+        lacking = np.maximum(self._visits - self._counts, 0) * self._lattice()
+        if self._partitions.size > 1:
+            # Elliptical scanning leaves out the corners, and no header field says so.
+            radii = [
+                (np.arange(limit.minimum, limit.maximum + 1) - limit.center) / (limit.size / 2)
+                for limit in (self._partitions, self._lines)
+            ]
+            lacking *= np.hypot(radii[0][:, None], radii[1]) < 0.9
+        return int((lacking if self._stated else lacking[:, span(np.any(self._counts, axis=0))]).sum())
+
+    @property
+    def complete(self) -> bool:
+        if self._flagged:
+            return self.readouts > 0 and self.missing == 0 and self._partition_spacing == 1
+        if self.due > 1:
+            return False
+        lattice = self._lattice()
+        if (self._counts[:, lattice] < self._visits).any():
+            return False
+        # Embedded calibration lines may yet follow, unless the scan has already passed through them.
+        calibration = span((self._extra | self._counts.any(axis=0)) & ~lattice)
+        if calibration.stop == 0:
+            return self._spacing == 1 or self._calibrated_elsewhere
+        return not calibration.start - self._spacing <= self._last_line < calibration.stop + self._spacing
+
+    def _lattice(self) -> np.ndarray:
+        """The lines that the acceleration keeps, at the offset that most of those so far have."""
+        offsets = np.arange(self._lines.size) % self._spacing
+        return offsets == np.bincount(offsets, self._counts.any(axis=0)).argmax()
+
+
+def reference_only(headers: np.ndarray) -> np.ndarray:
+    return flagged(headers, Flag.CALIBRATION) & ~flagged(headers, Flag.CALIBRATION_AND_IMAGING)

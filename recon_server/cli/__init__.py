@@ -1,0 +1,6 @@
+"""The `recon-server` command. Each subcommand imports its work only when it runs."""
+
+from protocol.commands import application
+from recon_server.cli import serving, training
+
+main = application("Spinwire's reconstruction server.", *serving.COMMANDS, *training.COMMANDS)

@@ -1,0 +1,75 @@
+"""`recon-server serve`, `algorithms` and `keygen`."""
+
+import logging
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+_HOST_PORT = "HOST:PORT"
+
+
+def serve(
+    bind: Annotated[str, Option(metavar="ADDRESS", help="For ZeroMQ clients; port 0 takes a free one.")] = (
+        "tcp://127.0.0.1:5555"
+    ),
+    mrd: Annotated[str | None, Option(metavar=_HOST_PORT, help="Also serve MRD clients, usually on port 9002.")] = None,
+    http: Annotated[str | None, Option(metavar=_HOST_PORT, help="Serve /healthz and /metrics.")] = None,
+    cluster: Annotated[str | None, Option(metavar="ADDRESS", help="Run frames on this Dask scheduler.")] = None,
+    save_raw: Annotated[Path | None, Option(metavar="DIR", help="Store each scan's readouts as MRD.")] = None,
+    weights: Annotated[
+        Path | None,
+        Option(metavar="DIR", envvar="SPINWIRE_WEIGHTS", help="pf-cnn weights that clients may name."),
+    ] = None,
+    key: Annotated[Path | None, Option(metavar="FILE", help="The server's .key_secret: turns CURVE on.")] = None,
+    clients: Annotated[Path | None, Option(metavar="DIR", help="The .key files of the allowed clients.")] = None,
+    insecure: Annotated[bool, Option("--insecure", help="Allow unauthenticated ports beyond loopback.")] = False,
+    embedded: Annotated[bool, Option("--embedded", hidden=True)] = False,
+) -> None:
+    """Reconstruct the scans that clients send, until Ctrl-C or SIGTERM."""
+    from recon_server import server
+
+    logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s")
+    logging.getLogger("recon_server").setLevel(logging.WARNING if embedded else logging.INFO)
+    config = server.ServerConfig(
+        bind=bind,
+        mrd=mrd,
+        http=http,
+        cluster=cluster,
+        raw_folder=save_raw,
+        weights_folder=weights,
+        key=key,
+        clients=clients,
+        insecure=insecure,
+        exit_with_stdin=embedded,
+    )
+    server.serve(config)
+
+
+def algorithms() -> None:
+    """List the algorithms with their parameters and defaults."""
+    from rich.console import Console
+    from rich.text import Text
+
+    from protocol.tables import options_table
+    from recon_server.pipeline.recipe import catalogue
+
+    console, entries = Console(highlight=False), catalogue()
+    for name, entry in entries.items():
+        console.print(Text.assemble((name, "bold"), f": {entry['summary']}"))
+        if own := {key: schema for key, schema in entry["parameters"].items() if not schema.get("common")}:
+            console.print(options_table(own))
+    console.print("\n[bold]Parameters of every algorithm[/]", options_table(entries["auto"]["parameters"]))
+
+
+def keygen(
+    name: Annotated[Path, Argument(metavar="NAME", help="Where to write NAME.key and NAME.key_secret.")],
+) -> None:
+    """Make a CURVE key pair for a server or a client."""
+    from recon_server.endpoints.curve import make_keys
+
+    public, secret = make_keys(name)
+    print(f"public key, for the other side: {public}\nsecret key, to stay here:       {secret}")
+
+
+COMMANDS = (serve, algorithms, keygen)

@@ -1,0 +1,5 @@
+"""`recon-server train`."""
+
+from collections.abc import Callable
+
+COMMANDS: tuple[Callable[..., None], ...] = ()

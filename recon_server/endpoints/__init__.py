@@ -1,0 +1,1 @@
+"""The ways in: ZeroMQ, MRD over TCP, and HTTP for health and metrics."""

@@ -1,0 +1,83 @@
+"""What a Cartesian sampling mask looks like."""
+
+import numpy as np
+
+_NEARLY_ALL = 0.97
+
+
+def acquired(kspace: np.ndarray, within: np.ndarray | None = None) -> np.ndarray:
+    """The mask of zero-filled (coil, ky, kx), or `within` if nearly all of that is filled.
+
+    The odd sample of quantised data is zero without being missing.
+    """
+    if within is not None and np.count_nonzero(kspace[0].real != 0) >= _NEARLY_ALL * np.count_nonzero(within):
+        return within
+    nonzero = (kspace != 0).any(axis=0)
+    if within is not None and not nonzero.any():
+        return within
+    lines = nonzero.any(axis=1)[:, None] & nonzero.any(axis=0)
+    return lines if nonzero.sum() >= _NEARLY_ALL * lines.sum() else nonzero
+
+
+def runs(flags: np.ndarray) -> np.ndarray:
+    """(run, 2): the start and stop of each stretch of True."""
+    return np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2)
+
+
+def span(flags: np.ndarray) -> slice:
+    """From the first True to the last."""
+    where = np.flatnonzero(flags)
+    return slice(int(where[0]), int(where[-1]) + 1) if len(where) else slice(0, 0)
+
+
+def longest_run(flags: np.ndarray) -> slice:
+    """The longest stretch of True; of equal ones, the nearest to the centre."""
+    stretches = runs(flags)
+    if not len(stretches):
+        return slice(0, 0)
+    off_centre = np.abs(stretches.mean(axis=1) - len(flags) / 2)
+    start, stop = stretches[np.lexsort((off_centre, stretches[:, 0] - stretches[:, 1]))[0]]
+    return slice(int(start), int(stop))
+
+
+def extent(mask: np.ndarray) -> tuple[slice, slice]:
+    """The smallest rectangle that holds every acquired sample."""
+    return span(np.any(mask, axis=1)), span(np.any(mask, axis=0))
+
+
+def whole_lines(mask: np.ndarray) -> bool:
+    """Whether all acquired rows have the same unbroken stretch of samples."""
+    return bool(mask[np.any(mask, axis=1), span(np.any(mask, axis=0))].all())
+
+
+def has_gaps(mask: np.ndarray) -> bool:
+    """Whether samples are missing between acquired ones, which folds the image. A missing rim does not."""
+    between = np.zeros_like(mask)
+    for axis in (0, 1):
+        before = np.logical_or.accumulate(mask, axis)
+        after = np.flip(np.logical_or.accumulate(np.flip(mask, axis), axis), axis)
+        between |= before & after
+    return bool((between & ~mask).any())
+
+
+def acceleration(mask: np.ndarray) -> int:
+    """The usual distance between acquired rows outside the fully sampled stretches; 1 without gaps."""
+    steps = np.diff(np.flatnonzero(np.any(mask, axis=1)))
+    return int(np.bincount(steps[steps > 1]).argmax()) if (steps > 1).any() else 1
+
+
+def calibration_region(mask: np.ndarray) -> tuple[slice, slice]:
+    """A large fully sampled rectangle near the centre."""
+    if whole_lines(mask):
+        return longest_run(np.any(mask, axis=1)), span(np.any(mask, axis=0))
+    top, left = (size // 2 for size in mask.shape)
+    box = [top, top, left, left + 1]  # top, bottom, left, right; one column of no rows
+    growing = True
+    while growing:
+        growing = False
+        for side, step in ((1, 1), (0, -1), (3, 1), (2, -1)):
+            grown = [edge + step * (index == side) for index, edge in enumerate(box)]
+            inside = 0 <= grown[side] <= mask.shape[side // 2]
+            if inside and mask[grown[0] : grown[1], grown[2] : grown[3]].all():
+                box, growing = grown, True
+    return slice(*box[:2]), slice(*box[2:])

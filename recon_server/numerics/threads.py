@@ -1,0 +1,96 @@
+"""How numerics use the cores: BLAS on one thread each, and work split over a shared pool."""
+
+import os
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache
+from itertools import pairwise
+from typing import Any, TypeVar
+
+import scipy.linalg  # noqa: F401  SciPy has its own BLAS, which can be limited only once it is loaded
+from threadpoolctl import ThreadpoolController
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class _Jobs:
+    """The frames that this process is working on right now."""
+
+    lock = threading.Lock()
+    count = 0
+    blas_limit: Any = None
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
+@cache
+def _pool() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(CORES, thread_name_prefix="numerics")
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_pool.cache_clear)
+
+
+@contextmanager
+def running_job() -> Iterator[None]:
+    """Marks a calibration or a frame in progress. BLAS is single-threaded while there is one.
+
+    Its own threads spin while idle and make concurrent frames queue, so `parallel_map` replaces them.
+    """
+    with _Jobs.lock:
+        if _Jobs.count == 0:
+            _Jobs.blas_limit = _blas().limit(limits=1)
+        _Jobs.count += 1
+    try:
+        yield
+    finally:
+        with _Jobs.lock:
+            _Jobs.count -= 1
+            if _Jobs.count == 0:
+                _Jobs.blas_limit.restore_original_limits()
+
+
+def free_cores() -> int:
+    """The calling job's share of the cores. Results must not depend on it, since it changes with the load."""
+    return max(1, CORES // max(1, _Jobs.count))
+
+
+def parallel_map(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
+    """`function` over `items` on the free cores, in order. Calls may nest."""
+    work = list(enumerate(items))
+    pending = iter(work)
+    results: dict[int, R] = {}
+
+    def drain() -> None:
+        for index, item in pending:
+            results[index] = function(item)
+
+    helpers = [_pool().submit(drain) for _ in range(min(free_cores(), len(work)) - 1)]
+    try:
+        drain()
+    finally:
+        # A helper that has not started is not waited for, so nested calls cannot deadlock.
+        for helper in helpers:
+            if not helper.cancel():
+                helper.result()
+    return [results[index] for index in range(len(work))]
+
+
+def chunks(length: int, count: int = CORES) -> list[slice]:
+    """`range(length)` in at most `count` nearly equal slices."""
+    count = max(1, min(count, length))
+    return [slice(*edges) for edges in pairwise(length * part // count for part in range(count + 1))]
+
+
+def limit_blas_for_good() -> None:
+    """For a process that is ours alone: assembly calls BLAS too, between the jobs."""
+    _blas().limit(limits=1)

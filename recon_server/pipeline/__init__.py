@@ -1,0 +1,1 @@
+"""From a scan's request and readouts to its images, for every endpoint alike."""

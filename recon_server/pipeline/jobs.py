@@ -1,0 +1,83 @@
+"""The two jobs that an executor runs: calibrating a slice, and reconstructing a frame."""
+
+import time
+from dataclasses import dataclass
+
+import numpy as np
+
+from protocol.data import Image
+from protocol.errors import InputError
+from recon_server.algorithms.interface import Frame
+from recon_server.assembly.frames import AssembledFrame
+from recon_server.numerics.threads import parallel_map, running_job
+from recon_server.pipeline.calibrated import CalibratedRecipe
+from recon_server.pipeline.images import make_image
+from recon_server.pipeline.recipe import Recipe
+from recon_server.pipeline.reconstruction import Reconstruction
+from recon_server.preparation.grid import Y, zero_filled_size
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    images: tuple[Image, ...]
+    algorithm: str
+    seconds: float
+    warnings: tuple[str, ...]
+
+
+class SliceCalibration:
+    def __init__(self, recipe: Recipe, first: AssembledFrame) -> None:
+        if first.folded_along_z and recipe.needs_calibration and not first.missing:
+            raise InputError("the volume is accelerated along kz; only acceleration along ky can be unfolded")
+        self._recipe = recipe
+        # A few gaps in a scan that announces no acceleration are lost lines.
+        self._unfold = not (first.encoding.acceleration == (1, 1) and 0 < first.missing < len(first.numbers) / 4)
+        self.complex_output = recipe.common.output == "complex"
+        # A volume's slices are calibrated as they are needed: all of their plans at once may not fit in memory.
+        self._planes = first.planes if len(first.planes) > 1 else ()
+        self._only = None if self._planes else self._calibrate(first.planes[0])
+
+    def _calibrate(self, plane: Frame) -> CalibratedRecipe:
+        return CalibratedRecipe(self._recipe, plane, self._unfold)
+
+    def plane(self, index: int) -> CalibratedRecipe:
+        return self._only or self._calibrate(self._planes[index])
+
+
+def calibrate_slice(recipe: Recipe, first: AssembledFrame) -> SliceCalibration:
+    with running_job():
+        return SliceCalibration(recipe, first)
+
+
+def reconstruct_frame(calibration: SliceCalibration, frame: AssembledFrame) -> Outcome:
+    started = time.perf_counter()
+    width, height, _ = frame.encoding.recon.matrix
+    cartesian = frame.planes[0].trajectory is None
+    zero_filled = zero_filled_size(frame.encoding, Y) if cartesian else height, width
+
+    def reconstruct(index: int) -> tuple[np.ndarray, dict[str, np.ndarray], str, list[str]]:
+        result: Reconstruction = calibration.plane(index)(frame.planes[index], zero_filled, (height, width))
+        pixels = result.complex_image if calibration.complex_output else result.image
+        return pixels, result.maps, result.algorithm, result.warnings
+
+    with running_job():
+        pixels, maps, names, remarks = zip(*parallel_map(reconstruct, range(len(frame.planes))), strict=True)
+    seconds = time.perf_counter() - started
+
+    algorithm = names[len(names) // 2]
+    meta = {"Algorithm": [algorithm]}
+    warnings = [warning for plane in remarks for warning in plane]
+    if frame.folded_along_z:
+        warnings.append("the volume is aliased along z: partitions were skipped")
+    if frame.missing:
+        counters = frame.header["idx"]
+        meta |= {"MissingReadouts": [str(frame.missing)], "ImageComment": ["INCOMPLETE"]}
+        warnings.append(
+            f"slice {counters['slice']}, repetition {counters['repetition']} is incomplete: "
+            f"{frame.missing} of the readouts that the header announces never came"
+        )
+    images = [make_image(frame, np.stack(pixels), 0, meta)]
+    for series, name in enumerate(maps[0], 1):
+        values = np.stack([plane[name] for plane in maps])
+        images.append(make_image(frame, values, series, meta | {"SeriesDescription": [name]}))
+    return Outcome(tuple(images), algorithm, seconds, tuple(dict.fromkeys(warnings)))

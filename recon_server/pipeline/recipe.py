@@ -1,0 +1,63 @@
+"""A request's algorithm and parameters, checked before any data flows."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Self
+
+from protocol.errors import unknown_name
+from protocol.header import Encoding
+from protocol.options import canonical_keys
+from recon_server.algorithms import auto, registry
+from recon_server.algorithms.interface import Algorithm, Frame, ReadWeights
+from recon_server.preparation.parameters import CommonParameters
+
+
+@dataclass(frozen=True)
+class Stage:
+    algorithm: Algorithm
+    parameters: Any
+
+
+@dataclass(frozen=True)
+class Recipe:
+    stages: tuple[Stage, ...]  # none for `auto`
+    common: CommonParameters
+    read_weights: ReadWeights
+
+    @classmethod
+    def parse(cls, algorithm: str, parameters: Mapping[str, Any], read_weights: ReadWeights) -> Self:
+        """A parameter goes to every stage that has it, or to one alone as in `pocs.iterations`."""
+        algorithms = [] if algorithm.strip().lower() == auto.NAME else registry.stages(algorithm)
+        given = canonical_keys(parameters, "parameter")
+        names = [{name: f"{a.name}.{name}".replace("-", "_") for name in a.parameters.model_fields} for a in algorithms]
+        valid = {*CommonParameters.model_fields, *(name for stage in names for name in stage)}
+        for name in given.keys() - valid - {qualified for stage in names for qualified in stage.values()}:
+            raise unknown_name(f"{algorithm.strip().lower()} parameter", name, valid, name)
+        stages = []
+        for each, own in zip(algorithms, names, strict=True):
+            values = {name: given[key] for name in own for key in (name, own[name]) if key in given}
+            parsed = each.parameters.parse(values, "parameter")
+            stages.append(Stage(each, each.load(parsed, read_weights) if each.load else parsed))
+        common = {name: value for name, value in given.items() if name in CommonParameters.model_fields}
+        return cls(tuple(stages), CommonParameters.parse(common, "parameter"), read_weights)
+
+    @property
+    def needs_calibration(self) -> bool:
+        return not self.stages or any(stage.algorithm.parallel for stage in self.stages)
+
+    def warm_up(self, encoding: Encoding) -> None:
+        for algorithm in [stage.algorithm for stage in self.stages] or auto.candidates(encoding):
+            if algorithm.warm_up:
+                algorithm.warm_up()
+
+    def stages_for(self, frame: Frame, unfold: bool) -> tuple[Stage, ...]:
+        return self.stages or Recipe.parse(auto.choose(frame, unfold), {}, self.read_weights).stages
+
+
+def catalogue() -> dict[str, dict[str, Any]]:
+    """Every algorithm with its summary and parameters, the common ones marked as such."""
+    common = {name: schema | {"common": True} for name, schema in CommonParameters.describe().items()}
+    entries = {auto.NAME: {"summary": auto.SUMMARY, "parameters": common}}
+    for name, algorithm in registry.algorithms().items():
+        entries[name] = {"summary": algorithm.summary, "parameters": algorithm.parameters.describe() | common}
+    return entries

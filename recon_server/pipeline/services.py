@@ -1,0 +1,31 @@
+"""What the scans of one server share."""
+
+import threading
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from protocol import limits
+from recon_server.execution.interface import Executor
+from recon_server.weights import WeightStore
+
+
+class Observer:
+    """Is told how scans go. This one keeps nothing."""
+
+    def scan_opened(self) -> None: ...
+
+    def scan_ended(self, status: str) -> None: ...
+
+    def frame_queued(self) -> None: ...
+
+    def frame_left(self, latency_s: float | None) -> None:
+        """`latency_s` runs from the frame's completion to its image; None if it gave none."""
+
+
+@dataclass(frozen=True)
+class Services:
+    executor: Executor
+    weights: WeightStore = field(default_factory=WeightStore)
+    raw_folder: Path | None = None
+    observer: Observer = field(default_factory=Observer)
+    scan_slots: threading.Semaphore = field(default_factory=lambda: threading.Semaphore(limits.CONCURRENT_SCANS))

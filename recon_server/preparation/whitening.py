@@ -1,0 +1,59 @@
+"""Decorrelating the coils from a noise scan."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from protocol.data import Readouts
+
+_SMALLEST_EIGENVALUE = 1e-9  # of the largest: below it, a coil is dead or a copy of others
+
+
+class Whitener:
+    """Gathers noise readouts. The first data that it whitens fixes its matrix for the scan."""
+
+    def __init__(self, warn: Callable[[str], None]) -> None:
+        self._warn = warn
+        # By number of coils: the sum of outer products and the number of samples in it.
+        self._noise: dict[int, tuple[np.ndarray, int]] = {}
+        self._noise_dwell_us = 0.0
+        self._matrices: dict[int, np.ndarray | None] = {}
+
+    @property
+    def listening(self) -> bool:
+        return not self._matrices
+
+    def add_noise(self, readouts: Readouts) -> None:
+        _, coils, samples = readouts.data.shape
+        total, count = self._noise.get(coils, (np.zeros((coils, coils), np.complex128), 0))
+        # One at a time, so that the sum does not depend on how the readouts were batched.
+        for noise in readouts.data.astype(np.complex128):
+            total += noise @ noise.conj().T
+        self._noise[coils] = total, count + len(readouts) * samples
+        self._noise_dwell_us = float(readouts.headers["sample_time_us"][0])
+
+    def __call__(self, data: np.ndarray, dwell_us: float) -> np.ndarray:
+        """(readout, coil, sample) with noise that is uncorrelated and of unit variance."""
+        coils = data.shape[1]
+        if coils not in self._matrices:
+            self._matrices[coils] = self._matrix(coils, dwell_us)
+        matrix = self._matrices[coils]
+        return data if matrix is None else matrix @ data
+
+    def _matrix(self, coils: int, dwell_us: float) -> np.ndarray | None:
+        if not self._noise:
+            return None
+        total, samples = self._noise.get(coils, (None, 0))
+        if total is None:
+            problem = f"has {min(self._noise)} channels and the imaging readouts have {coils}"
+        elif samples < 2 * coils:
+            problem = f"has {samples} samples; {coils} coils need at least {2 * coils}"
+        elif (eigenvalues := np.linalg.eigvalsh(total))[0] <= _SMALLEST_EIGENVALUE * eigenvalues[-1]:
+            problem = "has channels that are silent or copies of others"
+        else:
+            # Variance follows the bandwidth, and scanners record noise at a dwell time of its own.
+            known = 0 < dwell_us < np.inf and 0 < self._noise_dwell_us < np.inf
+            covariance = total / samples * (self._noise_dwell_us / dwell_us if known else 1.0)
+            return np.linalg.inv(np.linalg.cholesky(covariance)).astype(np.complex64)
+        self._warn(f"the coils were not whitened: the noise scan {problem}")
+        return None

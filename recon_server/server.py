@@ -1,0 +1,134 @@
+"""The server process: its endpoints, and how it starts and stops."""
+
+import logging
+import os
+import signal
+import sys
+import threading
+import time
+from contextlib import ExitStack, closing
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Protocol
+
+import zmq
+
+from protocol import addresses, limits
+from protocol.errors import InputError, ScanError
+from protocol.process import tune_for_streaming
+from recon_server.algorithms import registry
+from recon_server.endpoints.http import HttpEndpoint, Metrics
+from recon_server.endpoints.mrd import MrdEndpoint
+from recon_server.endpoints.zeromq import ZeroMqEndpoint
+from recon_server.execution.cluster import ClusterExecutor
+from recon_server.execution.local import LocalExecutor
+from recon_server.numerics.threads import limit_blas_for_good
+from recon_server.pipeline.services import Observer, Services
+from recon_server.weights import WeightStore
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ServerConfig:
+    bind: str
+    mrd: str | None = None
+    http: str | None = None
+    cluster: str | None = None
+    weights_folder: Path | None = None
+    raw_folder: Path | None = None
+    key: Path | None = None
+    clients: Path | None = None
+    insecure: bool = False
+    exit_with_stdin: bool = False
+
+
+class Endpoint(Protocol):
+    address: str
+    thread: threading.Thread
+
+    def stop(self) -> None: ...
+
+
+def serve(config: ServerConfig) -> None:
+    """Serve until SIGINT or SIGTERM. Each endpoint's address is printed once all of them listen."""
+    _check(config)
+    if config.exit_with_stdin:
+        threading.Thread(target=_exit_with_stdin, daemon=True).start()
+    limit_blas_for_good()
+    registry.algorithms()
+    with ExitStack() as stack:
+        endpoints = _open_endpoints(config, stack)
+        tune_for_streaming()
+        signals: list[int] = []
+        for number in (signal.SIGINT, signal.SIGTERM):
+            signal.signal(number, lambda received, _: signals.append(received))
+        for endpoint in endpoints:
+            endpoint.thread.start()
+            print(f"listening on {endpoint.address}", flush=True)
+        while not signals and _all_running(endpoints):
+            time.sleep(0.1)
+        failed = not signals
+        log.info("stopping after the frames in hand")
+        for endpoint in endpoints:
+            endpoint.stop()
+        deadline = time.monotonic() + limits.SILENCE_S
+        while any(e.thread.is_alive() for e in endpoints):
+            if len(signals) > 1 or time.monotonic() > deadline:
+                log.warning("stopped with frames unfinished")
+                os._exit(1)  # a thread deep in an algorithm cannot be interrupted
+            time.sleep(0.02)
+    if failed:
+        raise ScanError("an endpoint failed, so the server stopped")
+
+
+def _check(config: ServerConfig) -> None:
+    if (config.key is None) != (config.clients is None):
+        raise InputError("--key and --clients go together: the server's secret key, and the clients' public ones")
+    if not (config.insecure or config.key or addresses.is_loopback(addresses.host_and_port(config.bind, "tcp")[0])):
+        raise InputError(f"{config.bind} is beyond loopback: give --key and --clients, or --insecure")
+    if config.mrd and not (config.insecure or addresses.is_loopback(addresses.host_and_port(config.mrd, "mrd")[0])):
+        raise InputError(f"{config.mrd} is beyond loopback, and MRD has no authentication: it needs --insecure")
+    if config.weights_folder and not config.weights_folder.is_dir():
+        raise InputError(f"the weights folder {config.weights_folder} does not exist")
+    if config.raw_folder:
+        try:
+            config.raw_folder.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise InputError(f"the folder {config.raw_folder} cannot be made: {error.strerror}") from None
+
+
+def _open_endpoints(config: ServerConfig, stack: ExitStack) -> list[Endpoint]:
+    metrics = Metrics() if config.http else None
+    executor = ClusterExecutor(config.cluster) if config.cluster else LocalExecutor()
+    stack.enter_context(closing(executor))
+    services = Services(executor, WeightStore(config.weights_folder), config.raw_folder, metrics or Observer())
+
+    context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
+    stack.callback(context.term)
+    router = context.socket(zmq.ROUTER)
+    stack.callback(router.close, 0)
+    if config.key and config.clients:
+        from recon_server.endpoints.curve import secured
+
+        stack.enter_context(secured(router, config.key, config.clients))
+    host, port = addresses.host_and_port(config.bind, "tcp")
+    host = "127.0.0.1" if host.lower() == "localhost" else host  # ZeroMQ binds to no host names
+    endpoints: list[Endpoint] = [ZeroMqEndpoint(router, addresses.join(host, port, "tcp"), services)]
+    if config.mrd:
+        endpoints.append(MrdEndpoint(*addresses.host_and_port(config.mrd, "mrd"), services))
+    if config.http and metrics:
+        host, port = addresses.host_and_port(config.http, "http")
+        endpoints.append(HttpEndpoint(host, port, metrics, lambda: _all_running(endpoints)))
+    return endpoints
+
+
+def _all_running(endpoints: list[Endpoint]) -> bool:
+    return all(endpoint.thread.is_alive() for endpoint in endpoints)
+
+
+def _exit_with_stdin() -> None:
+    """The parent holds the other end of the pipe, which closes however the parent ends."""
+    while os.read(sys.stdin.fileno(), 1024):
+        pass
+    os._exit(0)
