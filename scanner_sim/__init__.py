@@ -1,0 +1,16 @@
+"""The console side: `scan` plays a sequence on the emulator, and `replay` sends a raw file."""
+
+from typing import TYPE_CHECKING
+
+from protocol.errors import InputError, ScanError
+from protocol.lazy import lazy_attributes
+
+if TYPE_CHECKING:
+    from scanner_sim.api import replay, scan
+    from scanner_sim.run.result import ScanResult
+
+__all__ = ["InputError", "ScanError", "ScanResult", "replay", "scan"]
+
+__getattr__ = lazy_attributes(
+    __name__, {"ScanResult": "scanner_sim.run.result", "replay": "scanner_sim.api", "scan": "scanner_sim.api"}
+)

@@ -1,0 +1,3 @@
+from scanner_sim.cli import main
+
+main()

@@ -1,0 +1,5 @@
+"""`scanner-sim check`."""
+
+from collections.abc import Callable
+
+COMMANDS: tuple[Callable[..., None], ...] = ()

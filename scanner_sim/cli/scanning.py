@@ -1,0 +1,103 @@
+"""`scanner-sim scan`, `replay`, `settings` and `demo`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from protocol.commands import assignments
+from protocol.limits import RESUME_TIMEOUT_S
+from scanner_sim.cli import options as o
+
+
+def scan(
+    sequence: Annotated[
+        str,
+        Argument(metavar="[PRESET|FILE.toml|FILE.seq]", help="Presets: gre, epi, radial, spiral, spiral-square."),
+    ] = "gre",
+    settings: o.Settings = None,
+    algorithm: o.Algorithm = None,
+    parameters: o.Parameters = None,
+    server: o.Server = None,
+    pace: o.Pace = "max",
+    faults: o.Faults = None,
+    out: o.Out = None,
+    save_raw: o.SaveRaw = None,
+    force: o.Force = False,
+    as_json: o.Json = False,
+    timeout: o.Timeout = RESUME_TIMEOUT_S,
+    key: o.Key = None,
+    server_key: o.ServerKey = None,
+) -> None:
+    """Play a sequence on the emulated scanner, and have it reconstructed."""
+    _run(**locals())
+
+
+def replay(
+    file: Annotated[Path, Argument(metavar="FILE", help="MRD, twix, .cfl, .npy, .npz, .mat or fastMRI-style HDF5.")],
+    settings: o.Settings = None,
+    algorithm: o.Algorithm = None,
+    parameters: o.Parameters = None,
+    server: o.Server = None,
+    pace: o.Pace = "max",
+    faults: o.Faults = None,
+    out: o.Out = None,
+    save_raw: o.SaveRaw = None,
+    force: o.Force = False,
+    as_json: o.Json = False,
+    timeout: o.Timeout = RESUME_TIMEOUT_S,
+    key: o.Key = None,
+    server_key: o.ServerKey = None,
+) -> None:
+    """Send a raw file as its scanner would, and have it reconstructed."""
+    _run(**locals())
+
+
+def _run(
+    settings: list[str] | None,
+    parameters: list[str] | None,
+    faults: list[str] | None,
+    as_json: bool,
+    timeout: float,
+    sequence: str = "",
+    file: Path | None = None,
+    **options: Any,
+) -> None:
+    from protocol.process import tune_for_streaming
+    from scanner_sim.cli.terminal import print_result, progress
+    from scanner_sim.requests import replay_request, scan_request
+    from scanner_sim.run.runner import run_scan
+
+    options |= {"parameters": assignments(parameters, "-p"), "faults": assignments(faults, "--fault")}
+    options["timeout_s"], given = timeout, assignments(settings, "-s")
+    source, run = replay_request(file, given, options) if file else scan_request(sequence, given, options)
+    tune_for_streaming()
+    with progress(source.readout_count) as watcher:
+        result = run_scan(source, run, watcher)
+    print_result(result, as_json)
+
+
+def settings(
+    name: Annotated[str, Argument(metavar="[PRESET|pulseq|replay|faults]", help="Whose settings to list.")] = "gre",
+) -> None:
+    """List the settings of a preset, with their defaults."""
+    from rich.console import Console
+
+    from protocol.tables import options_table
+    from scanner_sim.requests import settings_of
+
+    Console(highlight=False).print(options_table(settings_of(name).describe()))
+
+
+def demo(
+    out: Annotated[Path, Option(metavar="DIR", help="Where the figure goes; an earlier one is replaced.")] = Path(
+        "demo"
+    ),
+) -> None:
+    """Stream an accelerated scan between two processes, and draw it."""
+    from scanner_sim.demo import run_demo
+
+    run_demo(out)
+
+
+COMMANDS = (scan, replay, settings, demo)

@@ -1,0 +1,61 @@
+"""A scan on the terminal: progress and warnings on stderr, the result on stdout."""
+
+import json
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING
+
+from protocol.data import Image, Readouts
+from protocol.messages import Notice
+from scanner_sim.run.recorder import Watcher
+from scanner_sim.run.result import ScanResult
+
+if TYPE_CHECKING:
+    from rich.progress import Progress
+
+
+class _Messages(Watcher):
+    def noticed(self, notice: Notice) -> None:
+        print(f"{'warning' if notice.level == 'warning' else 'note'}: {notice.text}", file=sys.stderr)
+
+
+class _Bar(_Messages):
+    def __init__(self, bar: "Progress", total: int | None) -> None:
+        self._bar, self._task, self._images = bar, bar.add_task("", total=total, images=0), 0
+
+    def readouts_sent(self, readouts: Readouts, end_s: float) -> None:
+        self._bar.advance(self._task, len(readouts))
+
+    def image_received(self, image: Image, latency_s: float) -> None:
+        self._images += 1
+        self._bar.update(self._task, images=self._images)
+
+
+@contextmanager
+def progress(readouts: int | None) -> Iterator[Watcher]:
+    if not sys.stderr.isatty():
+        yield _Messages()
+        return
+    from rich.console import Console
+    from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn
+
+    columns = BarColumn(), MofNCompleteColumn(), "readouts, {task.fields[images]} images", TimeElapsedColumn()
+    with Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
+        yield _Bar(bar, readouts)
+
+
+def print_result(result: ScanResult, as_json: bool) -> None:
+    summary = result.summary()
+    if as_json:
+        print(json.dumps(summary))
+        return
+    rows = {
+        "algorithm": result.algorithm,
+        "images": f"{summary['images']} of {' x '.join(map(str, summary['shape']))}",
+        "readouts": f"{result.readouts} in {result.seconds:.3f} s",
+        "latency": f"{result.latency_ms['p50']:.1f} ms (p50), {result.latency_ms['p99']:.1f} ms (p99)",
+        "NRMSE": "no truth" if result.nrmse is None else f"{result.nrmse:.4f}",
+    }
+    for name, value in rows.items():
+        print(f"{name:<10}{value}")

@@ -1,0 +1,1 @@
+"""The emulated scanner: a sequence played on an object."""

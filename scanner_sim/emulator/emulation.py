@@ -1,0 +1,82 @@
+"""A sequence played on the phantom, as a source of readouts."""
+
+from collections.abc import Iterator, Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from protocol.data import Readouts
+from protocol.records import Flag, flagged, new_readout_headers
+from scanner_sim.emulator.objects import make_coils, make_phantom
+from scanner_sim.emulator.settings import EmulatorSettings
+from scanner_sim.emulator.truth import true_image
+from scanner_sim.sequences.interface import Sequence, Shots
+from scanner_sim.sequences.presets import find_preset
+from scanner_sim.signal.model import SignalModel
+from scanner_sim.signal.noise import REFERENCE_DWELL_S, Noise
+from scanner_sim.source import Block, Source
+
+_NOISE_SAMPLES = 512
+_NOISE_READOUTS = 16
+_NOT_IMAGING = Flag.AUXILIARY | Flag.PHASE_CORRECTION | Flag.CALIBRATION
+
+
+class Emulation:
+    def __init__(self, sequence: Sequence, settings: EmulatorSettings) -> None:
+        self.sequence, self.settings = sequence, settings
+        image = sequence.header.encoding.recon
+        phantom = make_phantom(settings, image)
+        self._model = SignalModel(phantom, make_coils(settings, phantom), image)
+        self._noise = Noise(settings.coils, settings.noise, settings.noise_correlation, settings.seed)
+        self._noise_readouts = _NOISE_READOUTS if settings.noise_scan and settings.noise else 0
+        self._truths: dict[int, np.ndarray] = {}
+
+    @cached_property
+    def source(self) -> Source:
+        known = {"coils": self.settings.coils, "field_t": self.settings.field_t}
+        count = self._noise_readouts + self.sequence.readout_count
+        return Source(
+            self.sequence.header.model_copy(update=known), self._blocks, count, self._truth, self.sequence.warnings
+        )
+
+    def _blocks(self) -> Iterator[Block]:
+        random = np.random.default_rng([self.settings.seed, 0])
+        noise_s = np.arange(1, self._noise_readouts + 1) * _NOISE_SAMPLES * REFERENCE_DWELL_S
+        if self._noise_readouts:
+            headers = new_readout_headers(self._noise_readouts)
+            headers["flags"], headers["sample_time_us"] = Flag.NOISE, REFERENCE_DWELL_S * 1e6
+            headers["scan_counter"] = np.arange(len(headers))
+            shape = len(headers), self.settings.coils, _NOISE_SAMPLES
+            yield Block(Readouts(headers, self._noise.samples(shape, REFERENCE_DWELL_S, random)), noise_s)
+        delay_s, played = float(noise_s.max(initial=0)), self._noise_readouts
+        for shots in self.sequence.shots():
+            headers = shots.stamped_headers(delay_s)
+            headers["scan_counter"] = played + np.arange(len(headers))
+            played += len(headers)
+            data = self._model.samples(shots.plane, shots.sampling)
+            if self._noise.level:
+                noise = self._noise.samples(data.shape, float(headers["sample_time_us"][0]) * 1e-6, random)
+                data = np.add(noise, data, out=noise)
+            yield Block(Readouts(headers, data, shots.trajectory, shots.gradients), shots.end_s + delay_s)
+
+    def _truth(self, image_header: np.ndarray) -> np.ndarray | None:
+        index = int(image_header["slice"])
+        if index not in self._truths:
+            shots = next((shots for shots in self.sequence.shots() if _images_slice(shots, index)), None)
+            if shots is None:
+                return None
+            whitening = self._noise.whitening() if self._noise_readouts else None
+            encoding = self.sequence.header.encoding
+            self._truths[index] = true_image(self._model, shots.plane, shots.sampling, encoding, whitening)
+        return self._truths[index]
+
+
+def _images_slice(shots: Shots, index: int) -> bool:
+    return shots.headers["idx"]["slice"][0] == index and not flagged(shots.headers, _NOT_IMAGING).all()
+
+
+def emulate_preset(name: str, settings: Mapping[str, Any]) -> Emulation:
+    preset = find_preset(name)
+    parsed = preset.settings.parse(settings, "setting")
+    return Emulation(preset.design(parsed), parsed)

@@ -1,0 +1,134 @@
+"""The MRD client, for Gadgetron, python-ismrmrd-server and our own MRD endpoint."""
+
+import json
+import re
+import selectors
+import socket
+import time
+from collections import deque
+
+from protocol import addresses
+from protocol.data import Image, Readouts, Waveform
+from protocol.errors import InputError, ProtocolError, ScanError
+from protocol.header import ScanHeader
+from protocol.messages import Notice
+from protocol.mrd import stream
+from scanner_sim.links.interface import CONNECT_TIMEOUT_S, LinkOptions, Listener, finer_than_polling
+
+_STEP_S = 0.05
+_LEVEL = re.compile(r"\s*(INFO|DEBUG|WARN(?:ING)?)\b[:\s]*", re.IGNORECASE)
+
+
+class MrdLink:
+    """MRD has no numbering and no heartbeat, so there is no resume, and silence is the only sign of a hang."""
+
+    def __init__(self, address: str, header: ScanHeader, options: LinkOptions, listener: Listener) -> None:
+        self._address, self._header, self._options, self._listener = address, header, options, listener
+        if options.key or options.server_key:
+            raise InputError("MRD has no encryption; keys need a tcp:// server")
+        if options.duplicate or options.reorder:
+            raise InputError("duplicate and reorder need a tcp:// server: MRD has no numbering that could undo them")
+        try:
+            self._socket = socket.create_connection(addresses.host_and_port(address, "mrd"), CONNECT_TIMEOUT_S)
+        except OSError as error:
+            raise ScanError(f"no reconstruction server at {address}: {error.strerror or error}") from None
+        self._socket.setblocking(False)
+        self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        self._selector = selectors.DefaultSelector()
+        self._selector.register(self._socket, selectors.EVENT_READ)
+        self._parser = stream.StreamParser()
+        self._unsent: deque[memoryview] = deque()
+        self._finished = self.done = False
+        self._moved_at = time.monotonic()
+
+    def open(self) -> None:
+        self._write(stream.ConfigName(self._options.algorithm))
+        self._write(self._header)
+        if self._options.parameters:
+            self._write(stream.Text(json.dumps({"parameters": self._options.parameters}, default=str)))
+
+    def send(self, item: Readouts | Waveform) -> None:
+        self._write(item)
+
+    def finish(self) -> None:
+        self._finished = True
+        self._write(stream.Close())
+
+    def disconnect(self) -> None:
+        self.close()
+        raise ScanError("the link was dropped on purpose, and an MRD scan cannot be resumed")
+
+    def wait(self, seconds: float) -> None:
+        self._selector.modify(self._socket, selectors.EVENT_READ | selectors.EVENT_WRITE * bool(self._unsent))
+        events = sum(mask for _, mask in self._selector.select(int(seconds * 1e3) / 1e3))
+        if not events:
+            finer_than_polling(seconds)
+        if events & selectors.EVENT_READ:
+            self._read()
+        self._push()
+        waiting = (self._unsent or self._finished) and not self.done
+        if waiting and time.monotonic() - self._moved_at > self._options.timeout_s:
+            raise ScanError(f"the server at {self._address} did nothing for {self._options.timeout_s:g} s (--timeout)")
+
+    def close(self) -> None:
+        self._selector.close()
+        self._socket.close()
+
+    def _write(self, item: stream.Item) -> None:
+        self._unsent.append(memoryview(stream.encode(item)))
+        self._moved_at = time.monotonic()
+        self._push()
+        while self._unsent and not self.done:
+            self.wait(_STEP_S)
+            self._listener.waiting()
+
+    def _push(self) -> None:
+        try:
+            while self._unsent:
+                sent = self._socket.send(self._unsent[0])
+                self._moved_at = time.monotonic()
+                if sent < len(whole := self._unsent.popleft()):
+                    self._unsent.appendleft(whole[sent:])
+        except OSError:
+            pass  # full, or broken: reading then finds the server's last words, or the end
+
+    def _read(self) -> None:
+        try:
+            count = self._socket.recv_into(self._parser.space())
+        except BlockingIOError:
+            return
+        except OSError:
+            count = 0
+        if not count:
+            raise ScanError(f"the server at {self._address} dropped the connection without closing the session")
+        self._moved_at = time.monotonic()
+        items: list[stream.Item] = []
+        problem = None
+        try:
+            items.extend(self._parser.parse(count))
+        except InputError as error:
+            problem = ProtocolError(f"the server at {self._address} does not speak MRD: {error}")
+        for item in items:
+            self._handle(item)
+        if problem and not self.done:
+            raise problem
+
+    def _handle(self, item: stream.Item) -> None:
+        match item:
+            case Image():
+                self._listener.images((item,), (item.meta.get("Algorithm") or [self._options.algorithm])[0], None)
+            case stream.Text():
+                self._report(item.text)
+            case stream.Close() if self._finished:
+                self.done = True
+            case stream.Close():
+                raise ScanError("the server closed the session before all readouts were sent")
+
+    def _report(self, text: str) -> None:
+        if text.startswith(stream.INVALID_PREFIX):
+            raise InputError(text.removeprefix(stream.INVALID_PREFIX))
+        level = _LEVEL.match(text)
+        if not level and "ERROR" in text:
+            raise ScanError(f"the server failed: {text.removeprefix(stream.ERROR_PREFIX).strip()}")
+        warning = level is not None and level[1].upper().startswith("WARN")
+        self._listener.notice(Notice(text[level.end() if level else 0 :].strip(), "warning" if warning else "info"))

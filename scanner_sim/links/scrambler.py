@@ -1,0 +1,31 @@
+"""The duplicate and reorder faults, on numbered readouts as they leave."""
+
+import numpy as np
+
+from protocol.data import Readouts
+
+
+class Scrambler:
+    def __init__(self, duplicate: float, reorder: float, seed: int) -> None:
+        self._duplicate, self._reorder = duplicate, reorder
+        self._random = np.random.default_rng([seed, 4])
+        self._held: list[Readouts] = []
+
+    def scramble(self, readouts: Readouts) -> list[Readouts]:
+        """What to send in place of `readouts`. Some may be held back until the next call."""
+        if not (self._duplicate or self._reorder):
+            return [readouts]
+        twice, late = (self._random.random((len(readouts), 2)) < (self._duplicate, self._reorder)).T
+        chosen = np.flatnonzero(twice | late)
+        overtaken = self.release()
+        sent: list[Readouts] = []
+        for piece in readouts.split(np.union1d(chosen, chosen + 1)):
+            index = piece.first - readouts.first
+            (self._held if late[index] else sent).append(piece)
+            if twice[index]:
+                sent.append(piece)
+        return sent + overtaken
+
+    def release(self) -> list[Readouts]:
+        held, self._held = self._held, []
+        return held[::-1]

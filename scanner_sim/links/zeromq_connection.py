@@ -1,0 +1,124 @@
+"""One DEALER socket to a server, which notices when its connection is gone."""
+
+import time
+from collections.abc import Iterator
+from contextlib import closing, suppress
+from typing import Any
+
+import zmq
+from zmq.utils.monitor import recv_monitor_message
+
+from protocol import addresses, codec, limits
+from protocol.errors import InputError, ScanError
+from protocol.keys import read_key_pair, read_public_key
+from protocol.messages import Algorithms, ListAlgorithms, Message
+from protocol.session import Role, Session, State
+from scanner_sim.links.interface import CONNECT_TIMEOUT_S, LinkOptions, finer_than_polling
+
+_EVENTS = (
+    zmq.EVENT_HANDSHAKE_SUCCEEDED
+    | zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
+    | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
+    | zmq.EVENT_HANDSHAKE_FAILED_AUTH
+    | zmq.EVENT_DISCONNECTED
+)
+_SILENCE_S = 10.0
+
+
+class ConnectionLostError(ScanError):
+    """A new connection may succeed."""
+
+
+class Connection:
+    def __init__(self, address: str, options: LinkOptions) -> None:
+        host, port = addresses.host_and_port(address, "tcp")
+        if (options.key is None) != (options.server_key is None):
+            raise InputError(
+                "--key and --server-key go together: this client's secret key, and the server's public one"
+            )
+        keys = options.key and options.server_key and (read_key_pair(options.key), read_public_key(options.server_key))
+        self.session = Session()
+        self.established = False
+        self._secured = bool(keys)
+        self._patience_s = min(_SILENCE_S, max(options.timeout_s, 2 * limits.HEARTBEAT_S))
+        self._heard_at = self.sent_at = time.monotonic()
+        context: zmq.Context[zmq.Socket[bytes]] = zmq.Context.instance()
+        self._socket = context.socket(zmq.DEALER)
+        self._socket.linger = self._socket.sndhwm = 0  # credit bounds the queue
+        self._socket.maxmsgsize = limits.MESSAGE_BYTES
+        self._socket.ipv6 = ":" in host
+        self._monitor = self._socket.get_monitor_socket(_EVENTS)
+        self._poller = zmq.Poller()
+        self._poller.register(self._socket, zmq.POLLIN)
+        self._poller.register(self._monitor, zmq.POLLIN)
+        try:
+            if keys:
+                pair, self._socket.curve_serverkey = keys
+                self._socket.curve_publickey, self._socket.curve_secretkey = pair.public, pair.secret
+            self._socket.connect(addresses.join(host, port, "tcp"))
+        except zmq.ZMQError as error:
+            self.close()
+            raise InputError(f"cannot connect to {address} as given: {error.strerror}") from None
+
+    def send(self, message: Message) -> None:
+        frames = codec.encode(message)
+        self.session.advance(Role.CLIENT, message)
+        with suppress(zmq.Again):  # the handshake has failed, which `receive` reports
+            self._socket.send_multipart(frames, zmq.NOBLOCK, copy=False)
+        self.sent_at = time.monotonic()
+
+    def receive(self, seconds: float) -> Iterator[Message]:
+        """The messages that have come, after waiting up to `seconds` for the first."""
+        ready = dict(self._poller.poll(int(seconds * 1e3)))
+        if not ready:
+            finer_than_polling(seconds)
+        while ready and self._open and self._socket.events & zmq.POLLIN:
+            message = codec.decode([frame.buffer for frame in self._socket.recv_multipart(copy=False)])
+            self._heard_at = time.monotonic()
+            self.session.advance(Role.SERVER, message)
+            yield message
+        if self._monitor in ready and self._open:
+            self._note(recv_monitor_message(self._monitor)["event"])
+        elif not ready and time.monotonic() - self._heard_at > (
+            self._patience_s if self.established else CONNECT_TIMEOUT_S
+        ):
+            raise ConnectionLostError("nothing answers there")
+
+    @property
+    def _open(self) -> bool:
+        return self.session.state is not State.CLOSED
+
+    def _note(self, event: int) -> None:
+        if event == zmq.EVENT_HANDSHAKE_SUCCEEDED:
+            self.established = True
+        elif self.established:
+            raise ConnectionLostError("the connection dropped")
+        elif event == zmq.EVENT_HANDSHAKE_FAILED_AUTH:
+            raise ConnectionLostError("the server refused this client's key: it is not on its list")
+        elif self._secured:
+            raise ConnectionLostError("the handshake failed: --server-key is not this server's key, or it uses no keys")
+        else:
+            raise ConnectionLostError(
+                "the handshake failed: the server needs --key and --server-key, or is an MRD server (mrd://)"
+            )
+
+    def close(self, linger_ms: int = 0) -> None:
+        self.session.state = State.CLOSED
+        if not self._socket.closed:
+            self._socket.disable_monitor()
+            self._monitor.close(0)
+            self._socket.close(linger_ms)
+
+
+def list_algorithms(address: str, options: LinkOptions) -> dict[str, dict[str, Any]]:
+    """What the ZeroMQ server at `address` can run."""
+    with closing(Connection(address, options)) as connection:
+        connection.send(ListAlgorithms())
+        try:
+            while connection.session.state is not State.CLOSED:
+                for message in connection.receive(0.1):
+                    if isinstance(message, Algorithms):
+                        return message.algorithms
+        except ConnectionLostError as error:
+            raise ScanError(f"cannot reach a reconstruction server at {address}: {error}") from None
+    raise ScanError(f"the server at {address} does not list its algorithms")

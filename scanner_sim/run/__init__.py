@@ -1,0 +1,1 @@
+"""Running one scan: pacing its readouts, and collecting its images."""

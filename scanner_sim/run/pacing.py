@@ -1,0 +1,89 @@
+"""When readouts leave: as fast as the server takes them, or by the sequence's clock."""
+
+import queue
+import threading
+import time
+from collections.abc import Callable, Generator, Iterable, Iterator
+from contextlib import suppress
+from typing import TypeVar
+
+import numpy as np
+
+from protocol import limits
+from scanner_sim.source import Block
+
+T = TypeVar("T")
+Wait = Callable[[float], None]  # serves the link for up to so many seconds
+
+BATCH_BYTES = 2 * limits.MIB
+FLUSH_S = 0.002
+_AHEAD = 2
+_POLL_S = 0.002
+_LONGEST_WAIT_S = 0.05
+
+
+def prefetched(items: Iterable[T], wait: Wait) -> Generator[T, None, None]:
+    """`items`, made on another thread, so that slow reading or simulation does not hold up the link."""
+    ready: queue.Queue[list[T] | BaseException] = queue.Queue(_AHEAD)
+    abandoned = threading.Event()
+
+    def produce() -> None:
+        try:
+            for item in items:
+                ready.put([item])
+                if abandoned.is_set():
+                    return
+            ready.put([])
+        except BaseException as error:
+            ready.put(error)
+
+    producer = threading.Thread(target=produce, name="source", daemon=True)
+    producer.start()
+    try:
+        while True:
+            try:
+                entry = ready.get(timeout=_POLL_S / 4)
+            except queue.Empty:
+                wait(_POLL_S)
+                continue
+            if isinstance(entry, BaseException):
+                raise entry
+            if not entry:
+                return
+            yield entry[0]
+    finally:
+        # Waited for, since a thread left inside a C library can crash the interpreter's exit.
+        abandoned.set()
+        while producer.is_alive():
+            with suppress(queue.Empty):
+                ready.get_nowait()
+            producer.join(_POLL_S)
+
+
+class Pacer:
+    """Cuts blocks into batches. In real time, a batch leaves when its last readout is acquired."""
+
+    def __init__(self, real_time: bool, wait: Wait) -> None:
+        self._real_time, self._wait = real_time, wait
+        self._origin: float | None = None
+
+    def batches(self, block: Block, cuts: Iterable[float] = ()) -> Iterator[Block]:
+        """No batch runs across one of the indices in `cuts`."""
+        readouts, start = block.readouts, 0
+        most = max(1, BATCH_BYTES * len(readouts) // readouts.nbytes)
+        while start < len(readouts):
+            count = self._await(block.end_s[start : start + most]) if self._real_time else most
+            count = int(min([count, *(cut - start for cut in cuts if cut > start)]))
+            part = slice(start, start + count)
+            yield Block(readouts[part], block.end_s[part])
+            start += count
+
+    def _await(self, end_s: np.ndarray) -> int:
+        """Wait for the readouts that end within the flush time of the first; returns how many are due."""
+        if self._origin is None:
+            self._origin = time.perf_counter() - float(end_s[0])
+        count = max(1, int(np.searchsorted(end_s, end_s[0] + FLUSH_S, side="right")))
+        # Every deadline counts from one origin, so lateness does not add up.
+        while (left := self._origin + end_s[count - 1] - time.perf_counter()) > 0:
+            self._wait(min(left, _LONGEST_WAIT_S))
+        return max(count, int(np.searchsorted(end_s, time.perf_counter() - self._origin, side="right")))

@@ -1,0 +1,80 @@
+"""Keeps a scan's images, notices and timing as they come."""
+
+import time
+
+import numpy as np
+
+from protocol.data import Image, Readouts
+from protocol.errors import ScanError, printable
+from protocol.messages import Notice
+from protocol.records import frame_keys
+from scanner_sim.run.series import ImageSeries
+
+
+class Watcher:
+    """Follows a scan, on the thread that sends it, so it must be quick. This one does nothing."""
+
+    def readouts_sent(self, readouts: Readouts, end_s: float) -> None:
+        """`end_s` is the scanner's clock at the end of the last of them."""
+
+    def image_received(self, image: Image, latency_s: float) -> None: ...
+
+    def noticed(self, notice: Notice) -> None: ...
+
+    def cancelled(self) -> bool:
+        """Asked often; True stops the scan."""
+        return False
+
+
+class ScanCancelledError(ScanError):
+    """The watcher stopped the scan."""
+
+
+class Recorder:
+    def __init__(self, watcher: Watcher) -> None:
+        self.series = ImageSeries()
+        self.readouts = 0
+        self.seconds = 0.0
+        self.latencies_s: list[float] = []
+        self.compute_s: list[float] = []  # the server's own time for each frame, where it says
+        # Dictionaries, as ordered sets: a resumed scan repeats its notices.
+        self.algorithms: dict[str, None] = {}
+        self.warnings: dict[str, None] = {}
+        self.notes: dict[str, None] = {}
+        self._watcher = watcher
+        self._started_at = self._sent_at = time.perf_counter()
+        self._frame_sent_at: dict[tuple[int, ...], float] = {}
+
+    def sending(self, readouts: Readouts, end_s: float) -> None:
+        self._sent_at = time.perf_counter()
+        if not self.readouts:
+            self._started_at = self._sent_at
+        self.readouts += len(readouts)
+        keys = frame_keys(readouts.headers["idx"])
+        lasts = keys[np.append((keys[1:] != keys[:-1]).any(axis=1), True)]
+        self._frame_sent_at.update(dict.fromkeys(map(tuple, lasts.tolist()), self._sent_at))
+        self._watcher.readouts_sent(readouts, end_s)
+
+    def images(self, images: tuple[Image, ...], algorithm: str, compute_s: float | None) -> None:
+        if not images:
+            return
+        now = time.perf_counter()
+        self.seconds = now - self._started_at
+        latency_s = now - self._frame_sent_at.pop(images[0].key, self._sent_at)
+        self.latencies_s.append(latency_s)
+        if compute_s is not None:
+            self.compute_s.append(compute_s)
+        self.algorithms[printable(algorithm)] = None
+        for image in images:
+            self.series.add(image)
+            self._watcher.image_received(image, latency_s)
+
+    def waiting(self) -> None:
+        if self._watcher.cancelled():
+            raise ScanCancelledError("the scan was stopped")
+
+    def notice(self, notice: Notice) -> None:
+        known, text = self.warnings if notice.level == "warning" else self.notes, printable(notice.text)
+        if text not in known:
+            known[text] = None
+            self._watcher.noticed(Notice(text, notice.level))

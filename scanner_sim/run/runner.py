@@ -1,0 +1,139 @@
+"""One scan from start to end: source, faults, pacing, link and outputs."""
+
+import math
+import time
+from collections.abc import Mapping
+from contextlib import ExitStack, closing
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from protocol.data import Waveform
+from protocol.errors import InputError, ScanError, SpinwireError, unknown_name
+from protocol.header import ScanHeader
+from protocol.limits import RESUME_TIMEOUT_S
+from protocol.messages import Notice
+from scanner_sim.exports import check_outputs, write_images
+from scanner_sim.exports.atomic import check_target
+from scanner_sim.links import connect
+from scanner_sim.links.embedded import embedded_server
+from scanner_sim.links.interface import CONNECT_TIMEOUT_S, Link, LinkOptions
+from scanner_sim.run.faults import Faults
+from scanner_sim.run.pacing import Pacer, prefetched
+from scanner_sim.run.raw_file import Save, raw_file
+from scanner_sim.run.recorder import Recorder, Watcher
+from scanner_sim.run.result import ScanResult
+from scanner_sim.source import Source
+
+PACES = ("max", "real")
+
+
+@dataclass(frozen=True, kw_only=True)
+class RunOptions:
+    algorithm: str = "auto"
+    parameters: Mapping[str, Any] = field(default_factory=dict)
+    server: str | None = None  # None starts one for this scan
+    pace: str = "max"
+    faults: Faults = field(default_factory=Faults.model_construct)
+    out: tuple[Path, ...] = ()
+    save_raw: Path | None = None
+    force: bool = False
+    timeout_s: float = RESUME_TIMEOUT_S
+    key: Path | None = None
+    server_key: Path | None = None
+
+    def for_link(self) -> LinkOptions:
+        return LinkOptions(
+            algorithm=self.algorithm,
+            parameters=dict(self.parameters),
+            # Nobody will restart a server that was started for this scan.
+            timeout_s=self.timeout_s if self.server else min(self.timeout_s, 2 * CONNECT_TIMEOUT_S),
+            key=self.key,
+            server_key=self.server_key,
+            duplicate=self.faults.duplicate,
+            reorder=self.faults.reorder,
+            seed=self.faults.seed,
+        )
+
+
+def run_scan(source: Source, options: RunOptions, watcher: Watcher | None = None) -> ScanResult:
+    return ScanResult(record_scan(source, options, watcher), source.truth)
+
+
+def record_scan(source: Source, options: RunOptions, watcher: Watcher | None = None) -> Recorder:
+    """Run the scan and write its outputs. If it fails, the images so far are written all the same."""
+    _check(options)
+    source = options.faults.spoil(source)
+    recorder = Recorder(watcher or Watcher())
+    for warning in source.warnings:
+        recorder.notice(Notice(warning))
+    try:
+        with ExitStack() as stack:
+            address = options.server or stack.enter_context(embedded_server())
+            link = stack.enter_context(closing(connect(address, source.header, options.for_link(), recorder)))
+            link.open()
+            _stream(
+                source,
+                options,
+                link,
+                recorder,
+                stack.enter_context(raw_file(options.save_raw, source.header)),
+            )
+        if not len(recorder.series):
+            raise ScanError("the server ended the scan without sending an image")
+    except (SpinwireError, KeyboardInterrupt) as error:
+        if len(recorder.series) and options.out:
+            _write(recorder, source.header, options)
+            saved = f"the images so far ({len(recorder.series)}) are in {', '.join(map(str, options.out))}"
+            error.args = (f"{error}; {saved}" if str(error) else saved,)
+        raise
+    _write(recorder, source.header, options)
+    return recorder
+
+
+def _check(options: RunOptions) -> None:
+    if options.pace.lower() not in PACES:
+        raise unknown_name("pace", options.pace, PACES, "pace")
+    if not options.timeout_s > 0:
+        raise InputError(f"the timeout is {options.timeout_s:g} s; it must be above 0")
+    check_outputs(options.out, options.force)
+    if options.save_raw:
+        check_target(options.save_raw, options.force)
+        if options.save_raw.resolve() in [path.resolve() for path in options.out]:
+            raise InputError(f"{options.save_raw} is named for both the raw data and the images")
+
+
+def _write(recorder: Recorder, header: ScanHeader, options: RunOptions) -> None:
+    for path in options.out:
+        write_images(path, recorder.series, header, options.force)
+
+
+def _stream(source: Source, options: RunOptions, link: Link, recorder: Recorder, save: Save) -> None:
+    def wait(seconds: float) -> None:
+        link.wait(seconds)
+        recorder.waiting()
+
+    faults, pacer = options.faults, Pacer(options.pace.lower() == "real", wait)
+    disconnect_at = math.inf if faults.disconnect is None else faults.disconnect
+    stall_at = (source.readout_count or 0) // 2 if faults.stall else math.inf
+    with closing(prefetched(source.blocks(), wait)) as blocks:
+        for block in blocks:
+            if isinstance(block, Waveform):
+                save(block)
+                link.send(block)
+                continue
+            save(block.readouts)
+            cuts = [at - recorder.readouts for at in (disconnect_at, stall_at)]
+            for batch in pacer.batches(block, cuts):
+                recorder.sending(batch.readouts, float(batch.end_s[-1]))
+                link.send(batch.readouts)
+                wait(0)
+                if recorder.readouts >= disconnect_at:
+                    disconnect_at = math.inf
+                    link.disconnect()
+                if recorder.readouts >= stall_at:
+                    stall_at = math.inf
+                    time.sleep(faults.stall)
+    link.finish()
+    while not link.done:
+        wait(0.05)

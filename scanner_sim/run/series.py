@@ -1,0 +1,98 @@
+"""A scan's images, kept in a temporary file so that a long scan needs no more memory than a short one."""
+
+import json
+import tempfile
+import threading
+import weakref
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from protocol.data import Image
+from protocol.errors import ScanError
+from protocol.records import IMAGE_HEADER, PIXEL_TYPES, ImageType
+
+
+class _Entry(NamedTuple):
+    series: int
+    key: tuple[int, ...]
+    offset: int
+    meta_bytes: int
+    shape: tuple[int, ...]
+
+
+class ImageSeries:
+    """Iterating gives the main series, which is the first image's, sorted by counters with slices fastest."""
+
+    def __init__(self) -> None:
+        self._file = tempfile.TemporaryFile()  # noqa: SIM115  it lives as long as the series
+        weakref.finalize(self, self._file.close)
+        self._lock = threading.Lock()
+        self._entries: list[_Entry] = []
+
+    def add(self, image: Image) -> None:
+        meta = json.dumps(image.meta).encode()
+        with self._lock:
+            offset = self._file.seek(0, 2)
+            try:
+                self._file.writelines([image.sized_header().tobytes(), meta, np.ascontiguousarray(image.data).data])
+            except OSError as error:
+                raise ScanError(f"the images cannot be kept in a temporary file: {error.strerror}") from None
+            self._entries.append(
+                _Entry(int(image.header["image_series_index"]), image.key, offset, len(meta), image.data.shape)
+            )
+
+    @property
+    def series_indices(self) -> list[int]:
+        """The main series first, then further ones such as g-factor maps."""
+        return list(dict.fromkeys(entry.series for entry in self._entries))
+
+    def _sorted(self, series: int | None = None) -> list[_Entry]:
+        wanted = self._entries[0].series if series is None and self._entries else series
+        return sorted(entry for entry in self._entries if entry.series == wanted)
+
+    def __len__(self) -> int:
+        return len(self._sorted())
+
+    def __iter__(self) -> Iterator[Image]:
+        return self.images()
+
+    def images(self, series: int | None = None) -> Iterator[Image]:
+        """Numbered from 1 in their sorted order."""
+        for number, entry in enumerate(self._sorted(series), 1):
+            with self._lock:
+                self._file.seek(entry.offset)
+                header = np.frombuffer(self._file.read(IMAGE_HEADER.itemsize), IMAGE_HEADER).reshape(()).copy()
+                meta = json.loads(self._file.read(entry.meta_bytes))
+                data = np.empty(entry.shape, PIXEL_TYPES[int(header["data_type"])])
+                self._file.readinto(data.reshape(-1).view(np.uint8).data)
+            header["image_index"] = number & 0xFFFF
+            yield Image(header, data, meta)
+
+    def slice_shapes(self, series: int | None = None) -> list[tuple[int, ...]]:
+        """(y, x) of every 2D image; a volume counts as its slices."""
+        return [entry.shape[2:] for entry in self._sorted(series) for _ in range(entry.shape[1])]
+
+    def stack_shape(self, series: int | None = None) -> tuple[int, ...]:
+        """(image, y, x)"""
+        shapes = self.slice_shapes(series)
+        if len(sizes := set(shapes)) > 1:
+            raise ScanError(f"images of the sizes {sorted(sizes)} do not make one array; save them as .h5")
+        return (len(shapes), *shapes[0]) if shapes else (0, 0, 0)
+
+    def magnitudes(self, series: int | None = None) -> np.ndarray:
+        """(image, y, x) float32."""
+        stack, start = np.empty(self.stack_shape(series), np.float32), 0
+        for volume in map(magnitude, self.images(series)):
+            stack[start : start + len(volume)] = volume
+            start += len(volume)
+        return stack
+
+
+def magnitude(image: Image) -> np.ndarray:
+    """(z, y, x) float32. Channels are combined by root sum of squares, and a phase image keeps its sign."""
+    if image.header["image_type"] == ImageType.PHASE:
+        return image.data[0].real.astype(np.float32)
+    values = np.abs(image.data if image.data.dtype.kind == "c" else image.data.astype(np.float32))
+    return (values[0] if len(values) == 1 else np.linalg.norm(values, axis=0)).astype(np.float32, copy=False)

@@ -1,0 +1,1 @@
+"""Pulse sequences: gradient waveforms, and the readouts that they encode."""

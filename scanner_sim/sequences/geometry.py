@@ -1,0 +1,68 @@
+"""The images that a preset makes: matrix, FOV, slices and repetitions."""
+
+import re
+from collections.abc import Iterator
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from pydantic import BeforeValidator, Field
+from scipy.spatial.transform import Rotation
+
+from protocol.header import Limit, Space
+from protocol.options import Options
+from scanner_sim.signal.sampling import Plane
+
+
+def _both_axes(value: Any) -> Any:
+    """`256` and `256x256` alike."""
+    parts = [part.strip() for part in re.split(r"[x×,]", value.lower())] if isinstance(value, str) else value
+    parts = list(parts) if isinstance(parts, list | tuple) else [parts]
+    return parts * 2 if len(parts) == 1 else parts
+
+
+Side = Annotated[int, Field(ge=8, le=1024)]
+Width = Annotated[float, Field(ge=0.01, le=1.0)]
+Matrix = Annotated[tuple[Side, Side], BeforeValidator(_both_axes)]
+Fov = Annotated[tuple[Width, Width], BeforeValidator(_both_axes)]
+Offset = Annotated[float, Field(ge=-0.5, le=0.5)]
+
+
+class Geometry(Options):
+    matrix: Matrix = Field((256, 256), description="Image size: N, or X x Y (readout by phase)")
+    fov_m: Fov = Field((0.256, 0.256), description="Field of view: one length, or X x Y")
+    slices: int = Field(1, ge=1, le=512, description="Number of slices")
+    slice_thickness_m: float = Field(0.005, gt=0, le=0.1, description="Slice thickness and spacing")
+    slice_order: Literal["ascending", "descending", "interleaved"] = Field(
+        "ascending", description="The order in which slices are acquired"
+    )
+    centre_m: tuple[Offset, Offset, Offset] = Field((0, 0, 0), description="Centre of the slices: L, P, S")
+    rotation_deg: tuple[float, float, float] = Field(
+        (0, 0, 0), description="Turns the axial slices about the L, P and S axes, in that order"
+    )
+    repetitions: int = Field(1, ge=1, le=0xFFFF, description="Times that all slices are acquired")
+
+    @property
+    def recon_space(self) -> Space:
+        return Space(matrix=(*self.matrix, 1), fov_m=(*self.fov_m, self.slice_thickness_m))
+
+    @property
+    def series_limits(self) -> dict[str, Limit]:
+        return {"slice": Limit(maximum=self.slices - 1), "repetition": Limit(maximum=self.repetitions - 1)}
+
+    def plane(self, index: int) -> Plane:
+        read, phase, normal = Rotation.from_euler("xyz", self.rotation_deg, degrees=True).as_matrix().T
+        centre = np.array(self.centre_m) + (index - (self.slices - 1) / 2) * self.slice_thickness_m * normal
+        return Plane(tuple(centre.tolist()), tuple(read.tolist()), tuple(phase.tolist()))
+
+    def acquired_slices(self) -> list[int]:
+        indices = list(range(self.slices))
+        orders = {
+            "ascending": indices,
+            "descending": indices[::-1],
+            "interleaved": indices[::2] + indices[1::2],
+        }
+        return orders[self.slice_order]
+
+    def frames(self) -> Iterator[tuple[int, int]]:
+        """(repetition, slice) in the order of acquisition."""
+        return ((repetition, index) for repetition in range(self.repetitions) for index in self.acquired_slices())

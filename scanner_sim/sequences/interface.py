@@ -1,0 +1,62 @@
+"""What the emulator needs of a sequence."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from protocol.data import Gradients
+from protocol.header import ScanHeader
+from protocol.records import TICK_S, Flag
+from scanner_sim.signal.sampling import Plane, Sampling
+
+
+@dataclass(frozen=True, eq=False)
+class Shots:
+    """Readouts of one shape from one slice, usually a whole frame."""
+
+    headers: np.ndarray  # (readout,) READOUT_HEADER with counters, flags, centre sample and dwell time
+    plane: Plane
+    sampling: Sampling  # give the same object again for the same pattern, and its signal is reused
+    end_s: np.ndarray  # (readout,): when each ends, from the start of the scan
+    trajectory: np.ndarray | None = None  # to be sent: (readout, sample, column) float32
+    gradients: Gradients | None = None  # sent in its place over ZeroMQ, for the server to integrate
+
+    def stamped_headers(self, delay_s: float) -> np.ndarray:
+        """The headers with the slice's geometry and the time."""
+        headers = self.headers.copy()
+        headers["position"] = np.multiply(self.plane.centre_m, 1e3)
+        headers["read_dir"], headers["phase_dir"] = self.plane.read, self.plane.phase
+        headers["slice_dir"] = self.plane.normal
+        headers["acquisition_time_stamp"] = np.round((self.end_s + delay_s) / TICK_S)
+        return headers
+
+
+@dataclass(frozen=True, eq=False)
+class Diagram:
+    """A stretch of the sequence, for pictures: one shot, or a few."""
+
+    times_s: np.ndarray  # (point,)
+    amplitudes_t_per_m: np.ndarray  # (3, point): read, phase and slice axes
+    adc_s: np.ndarray  # (readout, 2): when each readout starts and ends
+
+
+class Sequence(Protocol):
+    header: ScanHeader  # the emulator adds the number of coils
+    readout_count: int
+    diagram: Diagram
+    warnings: tuple[str, ...]
+
+    def shots(self) -> Iterator[Shots]: ...
+
+
+def frame_headers(template: np.ndarray, repetition: int, slice_index: int, last_of_scan: bool) -> np.ndarray:
+    """A copy of one frame's headers with its counters, and the flags at its two ends."""
+    headers = template.copy()
+    headers["idx"]["repetition"], headers["idx"]["slice"] = repetition, slice_index
+    headers["flags"][0] |= Flag.FIRST_IN_SLICE
+    headers["flags"][-1] |= Flag.LAST_IN_SLICE
+    if last_of_scan:
+        headers["flags"][-1] |= Flag.LAST_IN_REPETITION | Flag.LAST_IN_MEASUREMENT
+    return headers

@@ -1,0 +1,34 @@
+"""The sequences that have a name."""
+
+import importlib
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from protocol.errors import unknown_name
+from scanner_sim.emulator.settings import EmulatorSettings
+from scanner_sim.sequences.interface import Sequence
+
+# name -> module, settings class, sequence class
+PRESETS = {
+    "gre": ("gre", "GreSettings", "GradientEcho"),
+    "epi": ("epi", "EpiSettings", "EchoPlanar"),
+    "radial": ("radial", "RadialSettings", "Radial"),
+    "spiral": ("spiral", "SpiralSettings", "Spiral"),
+    "spiral-square": ("spiral", "SpiralSquareSettings", "Spiral"),
+}
+
+
+@dataclass(frozen=True)
+class Preset:
+    settings: type[EmulatorSettings]
+    design: Callable[[Any], Sequence]
+
+
+def find_preset(name: str) -> Preset:
+    key = name.strip().lower().replace("_", "-")
+    if key not in PRESETS:
+        raise unknown_name("preset", name, PRESETS, "preset")
+    module_name, settings, sequence = PRESETS[key]
+    module = importlib.import_module(f"{__package__}.{module_name}")
+    return Preset(getattr(module, settings), getattr(module, sequence))

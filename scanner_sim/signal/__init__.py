@@ -1,0 +1,1 @@
+"""From an object, coils and a path through k-space to samples."""

@@ -1,0 +1,60 @@
+"""Where and when the signal is sampled."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+Vector = tuple[float, ...]  # patient coordinates: left, posterior, superior
+
+
+@dataclass(frozen=True)
+class Plane:
+    """A slice: its centre, and the directions of the image's x and y axes."""
+
+    centre_m: Vector = (0.0, 0.0, 0.0)
+    read: Vector = (1.0, 0.0, 0.0)
+    phase: Vector = (0.0, 1.0, 0.0)
+
+    @property
+    def normal(self) -> np.ndarray:
+        return np.cross(self.read, self.phase)
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Points on a plane, with its centre at index n // 2. Pairs are (x, y)."""
+
+    plane: Plane
+    size: tuple[int, int]
+    step_m: tuple[float, float]
+
+    @cached_property
+    def x_m(self) -> np.ndarray:
+        """(1, x)"""
+        return ((np.arange(self.size[0]) - self.size[0] // 2) * self.step_m[0]).astype(np.float32)[None]
+
+    @cached_property
+    def y_m(self) -> np.ndarray:
+        """(y, 1)"""
+        return ((np.arange(self.size[1]) - self.size[1] // 2) * self.step_m[1]).astype(np.float32)[:, None]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.size[1], self.size[0]
+
+    def points_m(self) -> np.ndarray:
+        """(3, y, x) in patient coordinates."""
+        centre, read, phase = (np.array(v, np.float32)[:, None, None] for v in vars(self.plane).values())
+        return centre + read * self.x_m + phase * self.y_m
+
+
+@dataclass(frozen=True, eq=False)
+class Sampling:
+    """The samples of some readouts, and the sequence's timing that sets their contrast."""
+
+    k_per_m: np.ndarray  # (readout, sample, 2): cycles per metre along the read and phase axes
+    since_excitation_s: np.ndarray  # (readout, sample)
+    te_s: float
+    tr_s: float
+    flip_angle_deg: float

@@ -1,0 +1,30 @@
+"""Tissues, with round figures typical of 3 T."""
+
+import math
+from dataclasses import dataclass
+
+_UNIT_SIGNAL = 0.035  # of full magnetisation: about what brain gives in a fast gradient echo
+
+
+@dataclass(frozen=True)
+class Tissue:
+    proton_density: float
+    t1_s: float
+    t2_s: float
+    t2_star_s: float
+    chemical_shift_ppm: float = 0.0
+
+    def spoiled_signal(self, te_s: float, tr_s: float, flip_angle_deg: float) -> float:
+        """The steady state of a spoiled gradient echo."""
+        recovery, flip = math.exp(-tr_s / self.t1_s), math.radians(flip_angle_deg)
+        steady = math.sin(flip) * (1 - recovery) / (1 - math.cos(flip) * recovery)
+        return self.proton_density * steady * math.exp(-te_s / self.t2_star_s) / _UNIT_SIGNAL
+
+
+WHITE_MATTER = Tissue(0.70, 0.85, 0.070, 0.050)
+GREY_MATTER = Tissue(0.80, 1.40, 0.100, 0.060)
+FLUID = Tissue(1.00, 4.00, 2.000, 0.500)
+FAT = Tissue(0.60, 0.38, 0.080, 0.030, chemical_shift_ppm=-3.4)
+BONE = Tissue(0.08, 0.60, 0.010, 0.004)
+MUSCLE = Tissue(0.75, 1.40, 0.045, 0.030)
+DOPED_WATER = Tissue(1.00, 0.15, 0.120, 0.100)

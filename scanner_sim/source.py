@@ -1,0 +1,28 @@
+"""Where readouts come from: the emulator and the file readers both make a Source."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from protocol.data import Readouts, Waveform
+from protocol.header import ScanHeader
+
+Truth = Callable[[np.ndarray], np.ndarray | None]
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """Readouts with the scanner's clock. They are sent without a copy, so their arrays must not change."""
+
+    readouts: Readouts  # the link numbers them
+    end_s: np.ndarray  # (readout,): when each has been acquired, from the start of the scan
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    header: ScanHeader
+    blocks: Callable[[], Iterator[Block | Waveform]]  # every call gives the same data again
+    readout_count: int | None = None
+    truth: Truth | None = None  # from an image's header to its true magnitude, (y, x) or (z, y, x)
+    warnings: tuple[str, ...] = ()

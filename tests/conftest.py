@@ -1,0 +1,34 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from tests.support import Server
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=100,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def public_data():
+    """The folder of public scans. Where it is required, as in CI, its absence fails a test instead of skipping it."""
+    folder = os.environ.get("SPINWIRE_DATA")
+    if folder and Path(folder).is_dir():
+        return Path(folder).resolve()
+    stop = pytest.fail if os.environ.get("SPINWIRE_REQUIRE_DATA") else pytest.skip
+    return stop("needs the public scans: set SPINWIRE_DATA to their folder")
+
+
+@pytest.fixture(scope="session")
+def server():
+    """One real server process for every test that does not stop it: `.address` for ZeroMQ, `.mrd` for MRD."""
+    with Server("--mrd", "127.0.0.1:0") as running:
+        yield running
