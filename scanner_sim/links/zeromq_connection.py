@@ -72,7 +72,7 @@ class Connection:
         ready = dict(self._poller.poll(int(seconds * 1e3)))
         if not ready:
             finer_than_polling(seconds)
-        while ready and self._open and self._socket.events & zmq.POLLIN:
+        while ready and self._open and self._socket.poll(0):
             message = codec.decode([frame.buffer for frame in self._socket.recv_multipart(copy=False)])
             self._heard_at = time.monotonic()
             self.session.advance(Role.SERVER, message)

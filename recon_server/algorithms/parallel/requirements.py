@@ -1,0 +1,24 @@
+"""What every parallel method needs of a scan."""
+
+import numpy as np
+
+from protocol.errors import InputError
+from recon_server.algorithms.interface import Frame
+from recon_server.numerics.sampling import acceleration
+
+
+def require_calibration(frame: Frame, algorithm: str, lines_needed: int) -> np.ndarray:
+    """The frame's calibration data, (coil, ky, kx); or a refusal that says how many lines or coils it takes."""
+    factor, coils = acceleration(frame.mask), len(frame.kspace)
+    if coils < factor:
+        raise InputError(f"{algorithm} needs at least {factor} coils at acceleration {factor}; this scan has {coils}")
+    calibration = frame.calibration_data()
+    if (lines := calibration.shape[1]) < lines_needed:
+        found = "no calibration data" if lines < 2 else f"{lines}"
+        raise InputError(
+            f"{algorithm} needs at least {lines_needed} adjacent calibration lines at acceleration {factor}; "
+            f"this scan has {found}"
+        )
+    if not calibration.any():
+        raise InputError(f"{algorithm} cannot be calibrated: the calibration lines hold only zeros")
+    return calibration
