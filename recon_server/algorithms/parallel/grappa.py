@@ -1,79 +1,144 @@
-"""GRAPPA: each missing sample from its acquired neighbours in all coils (Griswold et al., 2002)."""
+"""GRAPPA: each missing sample from the acquired lines on both sides of it, in all coils.
 
-from collections import defaultdict
+Griswold et al., Magnetic Resonance in Medicine 47:1202, 2002. Kernels are fitted at the centre of
+k-space, where the SNR is highest, and would amplify noise further out. So each part of k-space
+gets a kernel that is regularised for the signal power that it has.
+"""
+
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.linalg
 from numpy.lib.stride_tricks import sliding_window_view
 from pydantic import Field
 
 from protocol.errors import InputError
 from protocol.options import Options
 from recon_server.algorithms.interface import Algorithm, Estimate, Frame
+from recon_server.algorithms.parallel.requirements import require_calibration
 from recon_server.numerics.cache import PlanCache
+from recon_server.numerics.patches import PatchCorrelations
 from recon_server.numerics.sampling import acceleration, extent, runs, whole_lines
+from recon_server.numerics.threads import chunks, parallel_map
 
-_PATCH_BYTES = 1 << 19  # patches are gathered in pieces that stay in the cache
+_ZONES = 5  # along kx; odd, so that one is centred
+_PIECE_BYTES = 1 << 20  # of patches: what stays in the cache until it is multiplied
+_MASKS_KEPT = 8  # interleaved calibration cycles through as many masks as the acceleration
+_NOISE_QUANTILE = 0.1  # of the patches' eigenvalues: below it there is only noise
+_LOWEST_SNR = 0.3  # a power below that cannot be told from the noise
+_SMALLEST_WEIGHT = 1e-7  # of the mean eigenvalue: the precision of complex64
 
 
 class GrappaParameters(Options):
     kernel_width: int = Field(5, ge=1, le=15, description="Source samples along the readout")
-    regularization: float = Field(0.003, ge=0, le=1e3, description="Tikhonov weight")
+    regularization: float = Field(
+        0.12, ge=0, le=100, description="Less noise for more aliasing; at 1, a Wiener filter for the local SNR"
+    )
 
 
-@dataclass(frozen=True)
-class _Kernel:
-    starts: np.ndarray
-    sources: np.ndarray
-    targets: np.ndarray
-    weights: np.ndarray
+@dataclass(frozen=True, eq=False)
+class _Piece:
+    """Some gaps of one size."""
+
+    sources: np.ndarray  # (gap, 2): the rows on both sides
+    targets: np.ndarray  # (gap, missing row)
+    weights: np.ndarray  # (gap, zone, missing row and coil, source row and column and coil)
+
+
+@dataclass(frozen=True, eq=False)
+class _Plan:
+    pieces: list[_Piece]
+    columns: slice
+    known: np.ndarray  # the mask once the gaps are filled
+    warnings: tuple[str, ...]
 
 
 class Grappa:
     def __init__(self, frame: Frame, parameters: GrappaParameters) -> None:
-        self._calibration = frame.calibration_data().copy()
-        self._parameters = parameters
-        self._plans: PlanCache[list[_Kernel]] = PlanCache(8)
+        self._strength = parameters.regularization
+        self._plans: PlanCache[_Plan] = PlanCache(_MASKS_KEPT)
+        _require_whole_lines(frame.mask)
+        factor = acceleration(frame.mask)
+        calibration = require_calibration(frame, "grappa", factor + 2) if factor > 1 else frame.calibration_data()
+        self._calibration = calibration.copy()
+        self._width = min(parameters.kernel_width, calibration.shape[2])
+        self._power = _zone_power(frame)
         self._plan(frame.mask)
 
-    def _plan(self, mask: np.ndarray) -> list[_Kernel]:
-        return self._plans.get(mask, lambda: self._fit(mask))
-
-    def _fit(self, mask: np.ndarray) -> list[_Kernel]:
-        if not whole_lines(mask):
-            raise InputError("grappa needs whole lines")
-        rows = extent(mask)[0]
-        groups = defaultdict(list)
-        for start, stop in runs(~np.any(mask, axis=1)):
-            if rows.start < start < rows.stop:
-                groups[stop - start].append(start)
-        if groups and self._calibration.shape[1] <= max(groups) + 2:
-            raise InputError(f"acceleration {acceleration(mask)} needs calibration lines")
-        width = self._parameters.kernel_width
-        kernels = []
-        for size, starts in groups.items():
-            p = sliding_window_view(self._calibration, (size + 2, width), (1, 2)).transpose(3, 0, 4, 1, 2)
-            a = p[[0, -1]].reshape(2 * len(self._calibration) * width, -1).astype(np.complex128)
-            b = p[1:-1, :, width // 2].reshape(-1, a.shape[1])
-            gram = a @ a.conj().T
-            gram += self._parameters.regularization * np.trace(gram) / len(gram) * np.eye(len(gram))
-            weights = scipy.linalg.solve(gram, a @ b.conj().T).conj().T.astype(np.complex64)
-            kernels.append(_Kernel(np.array(starts), np.array([-1, size]), np.arange(size), weights))
-        return kernels
-
     def __call__(self, frame: Frame) -> Estimate:
-        filled, width = frame.kspace.copy(), self._parameters.kernel_width
-        padded = np.pad(frame.kspace, ((0, 0), (0, 0), (width // 2, (width - 1) // 2)))
-        for k in self._plan(frame.mask):
-            p = sliding_window_view(padded[:, k.starts[:, None] + k.sources], width, -1).transpose(2, 0, 4, 1, 3)
-            out = k.weights @ p.reshape(k.weights.shape[1], -1)
-            filled[:, k.starts + k.targets[:, None]] = out.reshape(
-                len(k.targets), len(filled), len(k.starts), -1
-            ).swapaxes(0, 1)
-        mask = np.zeros_like(frame.mask)
-        mask[extent(frame.mask)] = True
-        return Estimate(kspace=filled * mask, mask=mask)
+        plan = self._plan(frame.mask)
+        filled = frame.kspace.copy()
+        parallel_map(lambda piece: self._fill(filled[..., plan.columns], piece), plan.pieces)
+        return Estimate(kspace=filled, mask=plan.known, warnings=plan.warnings)
+
+    def _fill(self, kspace: np.ndarray, piece: _Piece) -> None:
+        (coils, _, columns), (gaps, missing) = kspace.shape, piece.targets.shape
+        zone, margin = -(-columns // _ZONES), self._width // 2
+        lines = np.zeros((gaps, 2, coils, _ZONES * zone + self._width - 1), np.complex64)
+        lines[..., margin : margin + columns] = kspace.swapaxes(0, 1)[piece.sources]
+        windows = sliding_window_view(lines, _ZONES * zone, axis=-1).reshape(gaps, 2, coils, self._width, _ZONES, zone)
+        patches = windows.transpose(0, 4, 1, 3, 2, 5).reshape(gaps, _ZONES, -1, zone)
+        result = np.empty((gaps, missing * coils, _ZONES, zone), np.complex64)
+        np.matmul(piece.weights, patches, out=result.swapaxes(1, 2))
+        kspace.swapaxes(0, 1)[piece.targets] = result.reshape(gaps, missing, coils, -1)[..., :columns]
+
+    def _plan(self, mask: np.ndarray) -> _Plan:
+        return self._plans.get(mask, lambda: self._make_plan(mask))
+
+    def _make_plan(self, mask: np.ndarray) -> _Plan:
+        _require_whole_lines(mask)
+        rows, columns = extent(mask)
+        starts, stops = (runs(~np.any(mask[rows], axis=1)) + rows.start).T
+        sizes = stops - starts
+        fillable = (sizes + 2 <= self._calibration.shape[1]) & self._calibration.any()
+        known, pieces = mask.copy(), []
+        if fillable.any():
+            correlations = PatchCorrelations(self._calibration, self._width)
+            eigenvalues = np.linalg.eigvalsh(correlations.gram(range(3), range(3), 3)) / correlations.count(3)
+            noise = max(eigenvalues[int(_NOISE_QUANTILE * len(eigenvalues))], _SMALLEST_WEIGHT**2 * eigenvalues[-1])
+            for size in np.unique(sizes[fillable]).tolist():
+                pieces += self._fit(correlations, noise, starts[sizes == size], size, columns.stop - columns.start)
+        for piece in pieces:
+            known[piece.targets, columns] = True
+        unfilled = "the image is aliased: grappa cannot fill a gap that is wider than its calibration region"
+        return _Plan(pieces, columns, known, () if fillable.all() else (unfilled,))
+
+    def _fit(
+        self, correlations: PatchCorrelations, noise: float, starts: np.ndarray, size: int, columns: int
+    ) -> Iterator[_Piece]:
+        """The kernels for the gaps of `size` rows at `starts`."""
+        height, ends, coils = size + 2, (0, size + 1), len(self._calibration)
+        eigenvalues, vectors = np.linalg.eigh(correlations.gram(ends, ends, height) / correlations.count(height))
+        cross = correlations.gram(range(1, size + 1), ends, height) / correlations.count(height)
+        centres = cross.reshape(size, self._width, coils, -1)[:, self._width // 2].reshape(size * coils, -1)
+
+        sources = starts[:, None] + (-1, size)
+        signal = np.maximum(self._power[sources].mean(axis=1) - noise, _LOWEST_SNR * noise)
+        tikhonov = self._strength * noise * np.maximum(eigenvalues.mean() / signal - 1, 0)
+        # Rounded to powers of two, so that a few solves serve all of k-space.
+        octaves = np.round(np.log2(tikhonov / eigenvalues.mean() + _SMALLEST_WEIGHT))
+        levels, level_of = np.unique(octaves, return_inverse=True)
+        damped = eigenvalues + eigenvalues.mean() * 2.0 ** levels[:, None, None]
+        kernels = (((centres @ vectors) / damped) @ vectors.conj().T).astype(np.complex64)
+
+        patch_bytes = len(starts) * len(eigenvalues) * columns * kernels.itemsize
+        for part in chunks(len(starts), -(-patch_bytes // _PIECE_BYTES)):
+            yield _Piece(sources[part], starts[part, None] + np.arange(size), kernels[level_of[part]])
+
+
+def _require_whole_lines(mask: np.ndarray) -> None:
+    if not whole_lines(mask):
+        raise InputError("grappa fills whole missing lines, and this scan has gaps within its lines; use pruno")
+
+
+def _zone_power(frame: Frame) -> np.ndarray:
+    """(ky, zone): the mean power of a sample, interpolated over the rows that were not acquired."""
+    rows, columns = np.flatnonzero(np.any(frame.mask, axis=1)), extent(frame.mask)[1]
+    power = (np.abs(frame.kspace[:, rows, columns]).astype(np.float64) ** 2).mean(axis=0)
+    zone_of = np.arange(power.shape[1]) // -(-power.shape[1] // _ZONES)
+    members = zone_of[:, None] == np.arange(_ZONES)
+    zones = power @ (members / np.maximum(members.sum(axis=0), 1))
+    return np.stack([np.interp(np.arange(len(frame.mask)), rows, zone) for zone in zones.T], axis=1)
 
 
 GRAPPA = Algorithm(
