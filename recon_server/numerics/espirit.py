@@ -1,0 +1,74 @@
+"""Coil sensitivities from calibration data: ESPIRiT (Uecker et al., 2014).
+
+The eigenvectors are found on a coarse grid and interpolated, so their cost does not grow with the matrix.
+"""
+
+import numpy as np
+
+from recon_server.numerics.fourier import resize
+from recon_server.numerics.subspace import PatchSubspace, harmonics
+from recon_server.numerics.threads import chunks, parallel_map
+
+_KERNEL = 6
+_CALIBRATION = 32  # samples along each axis; further out there is mostly noise
+_GRID = 64
+_ABOVE_NOISE = 10.0
+_WEAKEST_SIGNAL = 1e-5  # of the strongest power
+_SUPPORT = 0.8  # the eigenvalue from which a pixel counts as object
+
+
+def sensitivity_maps(calibration: np.ndarray, shape: tuple[int, int], *, sets: int = 1) -> np.ndarray:
+    """(set, coil, y, x) complex64 from a fully sampled centre of k-space, (coil, ky, kx).
+
+    A pixel's maps have unit norm over the coils, and are zero outside the object. A second set is
+    zero but where an object larger than the FOV folds over.
+    """
+    centre = resize(calibration, np.minimum(calibration.shape[1:], _CALIBRATION).tolist())
+    height, width = (min(_KERNEL, (size + 1) // 2) for size in centre.shape[1:])
+    subspace = PatchSubspace.fit(centre, height, width)
+    threshold = max(_ABOVE_NOISE * subspace.noise_power, _WEAKEST_SIGNAL * subspace.powers[-1])
+    kernels = subspace.composite_kernels(1.0 * (subspace.powers >= min(threshold, 1e-2 * subspace.powers[-1])))
+    values, vectors = _eigenvectors(kernels, sets)
+    vectors = _with_smooth_phase(vectors, centre)
+    for axis in (-1, -2):
+        values, vectors = _interpolate(values, vectors, axis, shape[axis])
+    return vectors * ((values > _SUPPORT) / np.maximum(np.linalg.norm(vectors, axis=1), 1e-6))[:, None]
+
+
+def _eigenvectors(kernels: np.ndarray, sets: int) -> tuple[np.ndarray, np.ndarray]:
+    """The largest eigenvalues, (set, y, x), and their vectors, (set, coil, y, x), on the coarse grid."""
+    along_y, along_x = (harmonics(taps, np.arange(_GRID) / _GRID - 0.5) for taps in kernels.shape[:2])
+    hybrid = np.tensordot(along_x, kernels, (1, 1))
+
+    def solve(rows: slice) -> tuple[np.ndarray, np.ndarray]:
+        values, vectors = np.linalg.eigh(np.tensordot(along_y[rows], hybrid, (1, 1)))
+        return values[..., ::-1][..., :sets].astype(np.float32), vectors[..., ::-1][..., :sets].astype(np.complex64)
+
+    values, vectors = map(np.concatenate, zip(*parallel_map(solve, chunks(_GRID, 8)), strict=True))
+    return values.transpose(2, 0, 1), vectors.transpose(3, 2, 0, 1)
+
+
+def _with_smooth_phase(vectors: np.ndarray, calibration: np.ndarray) -> np.ndarray:
+    """An eigenvector's phase is arbitrary. Take it relative to the strongest virtual coil."""
+    samples = calibration.reshape(len(calibration), -1).astype(np.complex128)
+    principal = np.linalg.eigh(samples @ samples.conj().T)[1][:, -1]
+    phase = np.angle(np.tensordot(principal.conj(), vectors, (0, 1)))
+    return vectors * np.exp(-1j * phase).astype(np.complex64)[:, None]
+
+
+def _interpolate(values: np.ndarray, vectors: np.ndarray, axis: int, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """From the coarse grid to `size` pixels along one axis, linearly and around the FOV's edge.
+
+    Sets with equal eigenvalues mix freely, so each point is joined to its projection on the next one's sets.
+    """
+    position = ((np.arange(size) - size // 2) / size + 0.5) * _GRID
+    before = position.astype(int)
+    fraction = (position - before).astype(np.float32).reshape(-1, *[1] * (-1 - axis))
+    following = np.roll(vectors, -1, axis)
+    overlap = np.einsum("tcyx,scyx->styx", following.conj(), vectors)
+    projected = np.einsum("styx,tcyx->scyx", overlap, following)
+
+    def blend(here: np.ndarray, there: np.ndarray) -> np.ndarray:
+        return here.take(before, axis) + fraction * (there - here).take(before, axis)
+
+    return blend(values, np.roll(values, -1, axis)), blend(vectors, projected)

@@ -1,0 +1,55 @@
+"""Iterative solvers on plain callables."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+Operator = Callable[[np.ndarray], np.ndarray]
+
+
+def conjugate_gradients(
+    operator: Operator,
+    right_side: np.ndarray,
+    *,
+    iterations: int,
+    tolerance: float,
+    start: np.ndarray | None = None,
+    preconditioner: Operator | None = None,
+) -> np.ndarray:
+    """The x with operator(x) = right_side, for a Hermitian operator that is positive semi-definite.
+
+    It stops after `iterations`, or once the residual's norm is `tolerance` times the right side's.
+    `preconditioner` approximates the operator's inverse, and is Hermitian and positive too.
+    """
+    # At unit scale, squared norms stay within single precision whatever the scale of the data.
+    scale = float(np.abs(right_side).max())
+    if scale == 0:
+        return np.zeros_like(right_side)
+    residual = right_side / scale
+    enough = tolerance**2 * _inner(residual, residual)
+    if start is None:
+        solution = np.zeros_like(residual)
+    else:
+        solution = start / scale
+        residual -= operator(solution)
+
+    direction, previous = np.zeros_like(residual), np.inf
+    for _ in range(iterations):
+        if _inner(residual, residual) <= enough:
+            break
+        steepest = residual if preconditioner is None else preconditioner(residual)
+        progress = _inner(residual, steepest)
+        direction *= progress / previous
+        direction += steepest
+        mapped = operator(direction)
+        curvature = _inner(direction, mapped)
+        if curvature <= 0 or progress <= 0:  # only rounding errors are left
+            break
+        solution += progress / curvature * direction
+        residual -= progress / curvature * mapped
+        previous = progress
+    return solution * scale
+
+
+def _inner(left: np.ndarray, right: np.ndarray) -> float:
+    return float(np.vdot(left, right).real)
