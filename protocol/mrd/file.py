@@ -35,6 +35,13 @@ def open_hdf5(path: Path) -> Iterator[h5py.File]:
         raise InputError(f"{path} cannot be read as HDF5; it may be cut off or damaged ({error})") from None
 
 
+def read_text(dataset: h5py.Dataset) -> bytes:
+    """An XML header, stored as one string or as an array of characters."""
+    limits.require_at_most("the size of the MRD header in bytes", dataset.nbytes, limits.HEADER_BYTES)
+    values = np.ravel(dataset[()])
+    return bytes(values[0]) if values.dtype.hasobject else values.tobytes()
+
+
 def raw_groups(file: h5py.File) -> list[str]:
     """The names of the groups that hold MRD readouts."""
     names: list[str] = []
@@ -61,8 +68,7 @@ class MrdReader:
             self._group = group or groups[0]
             if "xml" not in file[self._group]:
                 raise InputError(f"{path} has no XML header in the group {self._group}")
-            text = np.ravel(file[self._group]["xml"][()])[0]
-            self.header = xml.parse_header(xml.decode_text(bytes(text)))
+            self.header = xml.parse_header(xml.decode_text(read_text(file[self._group]["xml"])))
             self.readout_count = len(file[self._group]["data"])
 
     def __iter__(self) -> Iterator[Readouts | Waveform]:

@@ -147,6 +147,19 @@ def format_header(header: ScanHeader) -> str:
     return _document(Element("ismrmrdHeader", xmlns=_NAMESPACE), content)
 
 
+def with_encodings(header: ScanHeader, encodings: tuple[Encoding, ...]) -> ScanHeader:
+    """`header` with other encodings, also in the XML that it came from."""
+    text = header.mrd_xml
+    if text is not None:
+        root, new = parse_xml(text.strip(), "the MRD header"), Element("")
+        _fill(new, {"encoding": [_encoding_content(encoding) for encoding in encodings]})
+        at = [child.tag for child in root].index("encoding")
+        root[at:] = [*new, *(child for child in root[at:] if child.tag != "encoding")]
+        root.attrib = {"xmlns": _NAMESPACE}
+        text = _document(root, {})
+    return header.model_copy(update={"encodings": encodings, "mrd_xml": text})
+
+
 def _space_content(space: Space) -> dict[str, Any]:
     return {
         "matrixSize": dict(zip("xyz", space.matrix, strict=True)),
@@ -178,16 +191,17 @@ def _encoding_content(encoding: Encoding) -> dict[str, Any]:
     return content
 
 
-def _document(root: Element, content: Mapping[str, Any]) -> str:
-    def fill(parent: Element, children: Mapping[str, Any]) -> None:
-        for tag, values in children.items():
-            for value in values if isinstance(values, list) else [values]:
-                if isinstance(value, dict):
-                    fill(SubElement(parent, tag), value)
-                elif value is not None:
-                    SubElement(parent, tag).text = f"{value:.10g}" if isinstance(value, float) else str(value)
+def _fill(parent: Element, children: Mapping[str, Any]) -> None:
+    for tag, values in children.items():
+        for value in values if isinstance(values, list) else [values]:
+            if isinstance(value, dict):
+                _fill(SubElement(parent, tag), value)
+            elif value is not None:
+                SubElement(parent, tag).text = f"{value:.10g}" if isinstance(value, float) else str(value)
 
-    fill(root, content)
+
+def _document(root: Element, content: Mapping[str, Any]) -> str:
+    _fill(root, content)
     return '<?xml version="1.0"?>\n' + tostring(root, encoding="unicode")
 
 

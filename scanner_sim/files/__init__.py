@@ -1,28 +1,32 @@
 """Raw files as sources of readouts."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from protocol.data import Readouts, Waveform
-from protocol.mrd.file import MrdReader
-from protocol.options import Options
-from protocol.records import TICK_S
+from protocol.data import Waveform
+from scanner_sim.files.arrays import open_arrays
+from scanner_sim.files.formats import Format, detect, reading
+from scanner_sim.files.mrd import open_mrd_file, open_mrd_stream
+from scanner_sim.files.settings import ReplaySettings
+from scanner_sim.files.twix import open_twix
 from scanner_sim.source import Block, Source
 
+__all__ = ["ReplaySettings", "open_file"]
 
-class ReplaySettings(Options):
-    pass
+_READERS = {Format.MRD: open_mrd_file, Format.MRD_STREAM: open_mrd_stream, Format.TWIX: open_twix}
 
 
 def open_file(path: Path, settings: Mapping[str, Any]) -> Source:
-    reader = MrdReader(path)
+    """The file's readouts, thinned out if the settings ask for that. Every error names the file."""
+    parsed = ReplaySettings.parse(settings, "setting")
+    with reading(path):
+        kind = detect(path)
+        source = _READERS[kind](path, parsed) if kind in _READERS else open_arrays(path, kind, parsed)
 
     def blocks() -> Iterator[Block | Waveform]:
-        for item in reader:
-            if isinstance(item, Readouts):
-                yield Block(item, np.arange(item.first, item.stop) * 2 * TICK_S)
+        with reading(path):
+            yield from source.blocks()
 
-    return Source(reader.header, blocks, reader.readout_count)
+    return replace(source, blocks=blocks)

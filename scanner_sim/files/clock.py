@@ -1,0 +1,33 @@
+"""When a file's readouts were acquired, for `--pace real`."""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from protocol.data import Readouts, Waveform
+from protocol.header import ScanHeader
+from protocol.records import TICK_S
+from scanner_sim.source import Block
+
+NOMINAL_STEP_S = 5e-3
+_LONGEST_STEP_S = 10.0
+
+
+def clocked(items: Iterable[Readouts | Waveform], header: ScanHeader) -> Iterator[Block | Waveform]:
+    """Each readout follows the last as the time stamps say, or by a nominal step where they say nothing.
+
+    A step backwards or a long one is midnight, a pause between measurements, or a stamp in other units.
+    """
+    longest_s = max(_LONGEST_STEP_S, 2 * (header.tr_s or 0))
+    now_s, previous, ticking = 0.0, None, False
+    for item in items:
+        if isinstance(item, Waveform):
+            yield item
+            continue
+        stamps = item.headers["acquisition_time_stamp"].astype(np.int64)
+        steps_s = np.diff(stamps, prepend=stamps[0] if previous is None else previous) * TICK_S
+        ticking = ticking or bool(steps_s.any())
+        usable = ticking & (steps_s >= 0) & (steps_s <= longest_s)
+        end_s = now_s + np.cumsum(np.where(usable, steps_s, NOMINAL_STEP_S))
+        now_s, previous = end_s[-1], stamps[-1]
+        yield Block(item, end_s)

@@ -1,0 +1,93 @@
+"""Telling a raw file's format from its content, and naming the file in whatever goes wrong."""
+
+import enum
+import struct
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from protocol.errors import InputError, SpinwireError
+from protocol.mrd.stream import Id
+
+_HDF5 = b"\x89HDF\r\n\x1a\n"
+_HDF5_OFFSETS = (0, 512, 1024, 2048)  # a user block may come first
+_STREAM_STARTS = (Id.CONFIG_NAME, Id.CONFIG_TEXT, Id.HEADER, Id.TEXT)
+_START_BYTES = 4096
+MOST_TWIX_MEASUREMENTS = 64
+
+
+class Format(enum.Enum):
+    MRD = "MRD HDF5"
+    MRD_STREAM = "an MRD stream"
+    TWIX = "Siemens twix"
+    CFL = "BART .cfl"
+    NPY = ".npy"
+    NPZ = ".npz"
+    MAT = ".mat v5"
+    MAT_HDF5 = ".mat v7.3"
+    HDF5 = "fastMRI-style HDF5"
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Turns what goes wrong into an InputError that names the file."""
+    try:
+        yield
+    except InputError as error:
+        raise (error if str(error).startswith(str(path)) else InputError(f"{path}: {error}", error.field)) from None
+    except (SpinwireError, MemoryError):
+        raise
+    except Exception as error:
+        # The formats' libraries raise all kinds on damaged bytes, and may quote them, subject fields included.
+        reason = isinstance(error, OSError) and error.strerror
+        damaged = f"it cannot be read, and may be cut off or damaged ({type(error).__name__})"
+        raise InputError(f"{path}: {reason or damaged}") from None
+
+
+def require_bytes(path: Path, needed: int) -> None:
+    if (size := path.stat().st_size) < needed:
+        raise InputError(f"the file is cut off: it has {size:,} bytes, and its header announces {needed:,}")
+
+
+def cfl_pair(path: Path) -> tuple[Path, Path]:
+    """BART's data and header files, from the name of either or from their common stem."""
+    stem = path.with_suffix("") if path.suffix in (".cfl", ".hdr") else path
+    return Path(f"{stem}.cfl"), Path(f"{stem}.hdr")
+
+
+def detect(path: Path) -> Format:
+    if not path.exists() and cfl_pair(path)[0].is_file():
+        return Format.CFL
+    if not path.is_file():
+        raise InputError("it is not a regular file" if path.exists() else "no such file")
+    with path.open("rb") as file:
+        start = file.read(_START_BYTES)
+    if not start:
+        raise InputError("the file is empty")
+    if start.startswith(b"version https://git-lfs"):
+        raise InputError("this is a Git LFS pointer; fetch the data with: git lfs pull")
+    if start.startswith(b"\x1f\x8b\x08") and path.suffix != ".cfl":
+        raise InputError("the file is compressed with gzip; unpack it first")
+    if start.startswith(b"\x93NUMPY"):
+        return Format.NPY
+    if start.startswith(b"PK\x03\x04"):
+        return Format.NPZ
+    if any(start.startswith(_HDF5, offset) for offset in _HDF5_OFFSETS):
+        return Format.MAT_HDF5 if start.startswith(b"MATLAB") else _hdf5_content(path)
+    if start.startswith(b"MATLAB"):
+        return Format.MAT
+    if path.suffix in (".cfl", ".hdr"):  # bare samples, with nothing to tell them by
+        return Format.CFL
+    first, second, name = struct.unpack_from("<II6s", start.ljust(14, b"\0"))
+    if name == b"Config" or (first == 0 and 0 < second <= MOST_TWIX_MEASUREMENTS):
+        return Format.TWIX
+    if first & 0xFFFF in _STREAM_STARTS:
+        return Format.MRD_STREAM
+    raise InputError(f"the content is in no format that is read: {', '.join(kind.value for kind in Format)}")
+
+
+def _hdf5_content(path: Path) -> Format:
+    from protocol.mrd.file import open_hdf5, raw_groups
+
+    with open_hdf5(path) as file:
+        return Format.MRD if raw_groups(file) else Format.HDF5

@@ -1,0 +1,26 @@
+"""The settings of `replay`."""
+
+from pydantic import Field
+
+from protocol.errors import InputError
+from scanner_sim.sequences.geometry import Matrix
+from scanner_sim.sequences.line_pattern import LinePattern
+
+
+class ReplaySettings(LinePattern):
+    group: str | None = Field(None, description="MRD file: the group to read, if several hold readouts")
+    measurement: int | None = Field(None, ge=1, description="Twix file: which one, from 1; by default the last")
+    variable: str | None = Field(None, description="Arrays: the name of the one that is k-space")
+    axes: str | None = Field(None, description="Arrays: what each axis is, such as slice,coil,ky,kx")
+    trajectory: str | None = Field(None, description="Arrays: the trajectory's name, or a file that holds it")
+    matrix: Matrix | None = Field(None, description="Non-Cartesian arrays: the image size, N or X x Y")
+
+    @property
+    def thins(self) -> bool:
+        return not self.model_fields_set.isdisjoint(LinePattern.model_fields)
+
+    def allow_only(self, *names: str, content: str) -> None:
+        """Refuse a setting that means nothing for this kind of file, instead of ignoring it."""
+        for name in type(self).model_fields:
+            if name not in (*names, *LinePattern.model_fields) and getattr(self, name) is not None:
+                raise InputError(f"the setting {name} does not apply to {content}", name)
