@@ -26,3 +26,4 @@ class Source:
     readout_count: int | None = None
     truth: Truth | None = None  # from an image's header to its true magnitude, (y, x) or (z, y, x)
     warnings: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()  # such as how a file was read

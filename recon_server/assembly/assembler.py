@@ -22,6 +22,7 @@ from recon_server.preparation.whitening import Whitener
 
 FrameKey = tuple[int, ...]  # encoding, repetition, then the other frame counters
 
+_RUN_SAMPLES = 1 << 21
 _KINDS = Flag.NOISE | Flag.AUXILIARY | Flag.PHASE_CORRECTION
 _LAYOUT_FIELDS = ("encoding_space_ref", "center_sample", "discard_pre", "discard_post", "sample_time_us")
 
@@ -51,13 +52,15 @@ class Assembler:
         self._phase_references: dict[FrameKey, list[np.ndarray]] = {}
         self._unused: list[np.ndarray] = []
         self._coils: int | None = None
+        self._widest = max(space.matrix[0] for each in header.encodings for space in (each.encoded, each.recon))
 
     def add(self, readouts: Readouts) -> Iterator[ReadyFrame]:
         refuse_compressed(readouts.headers)
-        for run in readouts.split(_run_starts(readouts.headers)):
+        # Short readouts grow to the width of the matrix, so a batch of very many is taken in parts.
+        most = max(1, _RUN_SAMPLES // (readouts.data.shape[1] * self._widest))
+        for run in readouts.split(np.union1d(_run_starts(readouts.headers), range(0, len(readouts), most))):
             self._route(run)
             yield from self._ready()
-        limits.require_at_most("the number of unfinished frames", len(self._open), limits.OPEN_FRAMES)
 
     def finish(self) -> Iterator[ReadyFrame]:
         for key in list(self._open):
@@ -121,7 +124,7 @@ class Assembler:
             prepared, headers, numbers = prepared[wanted], headers[wanted], numbers[wanted]
         start = 0
         while start < len(headers):
-            frame = self._open.get(key) or self._begin(key, prepared)
+            frame = self._open.get(key) or self._begin(key, prepared, int(numbers[start]))
             # In steps that cannot run past the frame's end: a series need not count its repetitions.
             part = slice(start, start + frame.coverage.due)
             if frame.add(prepared[part], headers[part], numbers[part]):
@@ -144,11 +147,13 @@ class Assembler:
             self._unused.append(numbers[only])
         return ~only
 
-    def _begin(self, key: FrameKey, first: Lines | Shots) -> OpenFrame:
-        # A new repetition ends the last one, unless repetitions are the scan's inner loop.
-        for other, frame in list(self._open.items()):
-            if _series(other) == _series(key) and frame.coverage.readouts > 1:
+    def _begin(self, key: FrameKey, first: Lines | Shots, number: int) -> OpenFrame:
+        # A new repetition ends the last one, unless the repetitions take turns, line by line or in segments.
+        series = _series(key)
+        for other in [other for other in self._open if _series(other) == series]:
+            if self._open[other].mostly_acquired(before=number):
                 self._close(other)
+        limits.require_at_most("the number of unfinished frames", len(self._open) + 1, limits.OPEN_FRAMES)
         self._open[key] = OpenFrame(self._header.encodings[key[0]], first, self._shots[key[0]])
         return self._open[key]
 

@@ -27,6 +27,7 @@ class CalibrationGate:
         self._wait = wait
         self._references: dict[SliceKey, ReferenceBuffer] = {}
         self._calibrated: set[SliceKey] = set()
+        self._early: set[SliceKey] = set()  # their reference comes after a frame, if at all, so its end is unknown
         self._queue: deque[AssembledFrame] = deque()
         self._kept = np.empty(0, np.int64)
 
@@ -48,6 +49,8 @@ class CalibrationGate:
 
     def add(self, frame: AssembledFrame) -> None:
         self._queue.append(frame)
+        if not self._reference_key(frame.slice_key):
+            self._early.add(frame.slice_key)
 
     def ready(self, final: bool = False) -> Iterator[ReadyFrame]:
         while self._queue:
@@ -73,7 +76,7 @@ class CalibrationGate:
         plane, (spacing, _) = first.planes[0], first.encoding.acceleration
         if not self._wait or spacing == 1 or plane.trajectory is not None or not has_gaps(plane.mask):
             return [first]
-        if self._reference_key(first.slice_key) or plane.calibration_data().shape[1] > spacing:
+        if first.slice_key not in self._early or plane.calibration_data().shape[1] > spacing:
             return [first]
         # Other contrasts cannot fill in for this one; other repetitions and cardiac phases can.
         series = [frame for frame in self._queue if _same_contrast(frame, first)][:spacing]

@@ -47,6 +47,8 @@ class Coverage:
         self._last_line = 0
         self._flagged = False
         self.readouts = 0
+        self.fewest = self._lines.size // self._spacing * self._partitions.size * self._visits
+        self.nbytes = self._counts.nbytes
 
     def add(self, headers: np.ndarray) -> None:
         line = headers["idx"][STEP_COUNTERS[Y]].astype(int) - self._lines.minimum
@@ -66,8 +68,7 @@ class Coverage:
         """At least so many readouts must still come before the count can end the frame."""
         if not (self._cartesian or self._stated):
             return 1 << 30
-        fewest = self._lines.size // self._spacing * self._partitions.size * self._visits
-        return max(1, fewest - self.readouts)
+        return max(1, self.fewest - self.readouts)
 
     @property
     def missing(self) -> int:

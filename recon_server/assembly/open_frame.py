@@ -23,7 +23,7 @@ class OpenFrame:
         self._headers: list[np.ndarray] = []
         self.numbers: list[np.ndarray] = []
         self.coverage = Coverage(encoding, cartesian=self._grid is not None)
-        self.nbytes = self._grid.nbytes if self._grid else 0
+        self.nbytes = self.coverage.nbytes + (self._grid.nbytes if self._grid else 0)
 
     def add(self, prepared: Lines | Shots, headers: np.ndarray, numbers: np.ndarray) -> int:
         """Returns how many of the readouts lie outside the matrix, and so are left out."""
@@ -39,6 +39,10 @@ class OpenFrame:
             return 0
         assert self._grid is not None
         return self._grid.add(prepared, headers)
+
+    def mostly_acquired(self, before: int) -> bool:
+        """Whether over half of the frame came before the readout of that number."""
+        return np.count_nonzero(np.concatenate(self.numbers) < before) > max(1, self.coverage.fewest // 2)
 
     def close(self) -> AssembledFrame:
         return AssembledFrame(

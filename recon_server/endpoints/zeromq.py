@@ -86,6 +86,10 @@ class ZeroMqEndpoint:
             else:
                 log.info("refused a message: %s", printable(str(error)))
                 self._reply(identity, End("invalid", str(error)))
+        except Exception:  # this thread serves every client, so even our own bug may cost only one scan
+            log.exception("unexpected error in a client's message")
+            if peer:
+                peer.stop(ScanError("the server could not handle a message"))
 
     def _greet(self, identity: bytes, message: Message) -> None:
         """Answer a client that has no scan open."""

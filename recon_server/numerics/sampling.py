@@ -66,6 +66,14 @@ def acceleration(mask: np.ndarray) -> int:
     return int(np.bincount(steps[steps > 1]).argmax()) if (steps > 1).any() else 1
 
 
+def covered(mask: np.ndarray) -> tuple[slice, slice]:
+    """What parallel imaging fills: the extent, and the last few rows where the acceleration skipped them."""
+    (rows, columns), factor = extent(mask), acceleration(mask)
+    return slice(
+        rows.start if rows.start >= factor else 0, rows.stop if len(mask) - rows.stop >= factor else len(mask)
+    ), columns
+
+
 def calibration_region(mask: np.ndarray) -> tuple[slice, slice]:
     """A large fully sampled rectangle near the centre."""
     if whole_lines(mask):

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from protocol import limits
 from protocol.data import Image
 from protocol.errors import InputError
 from recon_server.algorithms.interface import Frame
@@ -54,6 +55,13 @@ def reconstruct_frame(calibration: SliceCalibration, frame: AssembledFrame) -> O
     width, height, _ = frame.encoding.recon.matrix
     cartesian = frame.planes[0].trajectory is None
     zero_filled = zero_filled_size(frame.encoding, Y) if cartesian else height, width
+
+    coils, pixels_per_plane = len(frame.planes[0].kspace), max(zero_filled[0], height) * width
+    limits.require_at_most(
+        "the coil images' size in bytes", 8 * coils * pixels_per_plane, limits.SCAN_MEMORY_BYTES // 2
+    )
+    image_bytes = (8 if calibration.complex_output else 4) * len(frame.planes) * height * width
+    limits.require_at_most("an image's size in bytes", image_bytes, limits.MESSAGE_BYTES - limits.HEADER_BYTES)
 
     def reconstruct(index: int) -> tuple[np.ndarray, dict[str, np.ndarray], str, list[str]]:
         result: Reconstruction = calibration.plane(index)(frame.planes[index], zero_filled, (height, width))

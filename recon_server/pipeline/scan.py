@@ -1,14 +1,12 @@
 """One scan on the server: its readouts go in on one thread, and its images leave in order on another."""
 
-import itertools
 import logging
 import queue
 import threading
 import time
-from collections.abc import Callable, Generator, Iterable
+from collections.abc import Callable, Iterable
 from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass
-from pathlib import Path
 
 from protocol import limits
 from protocol.data import Readouts, Waveform
@@ -17,10 +15,11 @@ from protocol.messages import Accept, End, Notice, Open, Ranges, Result
 from protocol.numbering import as_ranges
 from recon_server.assembly.assembler import Assembler
 from recon_server.assembly.calibration import ReadyFrame
-from recon_server.assembly.frames import SliceKey
 from recon_server.execution.interface import Job
-from recon_server.pipeline.jobs import Outcome, SliceCalibration, calibrate_slice, reconstruct_frame
+from recon_server.pipeline.calibrations import Calibrations
+from recon_server.pipeline.jobs import Outcome, reconstruct_frame
 from recon_server.pipeline.recipe import Recipe
+from recon_server.pipeline.saving import saving
 from recon_server.pipeline.services import Services
 from recon_server.preparation.gradients import with_trajectory
 
@@ -59,23 +58,16 @@ class Scan:
         delivery = threading.Thread(target=self._deliver, name=f"deliver-{self._request.scan}", daemon=True)
         delivery.start()
         self._services.observer.scan_opened()
-        # Held until every frame is back: a cluster forgets a calibration that nobody refers to.
-        calibrations: dict[SliceKey, Job[SliceCalibration]] = {}
         with ExitStack() as stack:
             try:
-                self._receive(items, calibrations, stack)
+                self._receive(items, stack)
                 end = End("done")
             except Exception as error:
                 end = self._end_for(error)
             self._replies.put(end)
             delivery.join()
 
-    def _receive(
-        self,
-        items: Iterable[Readouts | Waveform],
-        calibrations: dict[SliceKey, Job[SliceCalibration]],
-        stack: ExitStack,
-    ) -> None:
+    def _receive(self, items: Iterable[Readouts | Waveform], stack: ExitStack) -> None:
         request, services = self._request, self._services
         if not services.scan_slots.acquire(blocking=False):
             raise ScanError(f"the server is busy: it runs at most {limits.CONCURRENT_SCANS} scans at once")
@@ -85,17 +77,17 @@ class Scan:
         assembler = Assembler(request.header, recipe.common, self._replies.put, recipe.needs_calibration)
         items = (with_trajectory(item, request.header) if isinstance(item, Readouts) else item for item in items)
         if services.raw_folder:
-            items = stack.enter_context(closing(_saving(items, request, services.raw_folder)))
+            items = stack.enter_context(closing(saving(items, request, services.raw_folder)))
         self._log("resumed" if request.released else "opened", request.algorithm)
         self._replies.put(Accept(limits.CREDIT_BYTES))
+
+        calibrations = Calibrations(recipe, services.executor)
 
         def submit(ready: ReadyFrame) -> None:
             frame, executor = ready.frame, services.executor
             if self._over.is_set():
                 raise ScanInterruptedError("the scan has ended")
-            if ready.calibrates:
-                calibrations[frame.slice_key] = executor.submit(calibrate_slice, recipe, frame)
-            job = executor.submit(reconstruct_frame, calibrations[frame.slice_key], frame)
+            job = executor.submit(reconstruct_frame, calibrations.job_for(ready), frame)
             services.observer.frame_queued()
             self._replies.put(_Pending(job, int(frame.numbers[0]), as_ranges(ready.released), time.perf_counter()))
 
@@ -163,20 +155,3 @@ class Scan:
 
     def _log(self, event: str, detail: str) -> None:
         log.info("scan %s %s: %s", self._request.scan, event, printable(detail))
-
-
-def _saving(
-    items: Iterable[Readouts | Waveform], request: Open, folder: Path
-) -> Generator[Readouts | Waveform, None, None]:
-    """The items, written to a new MRD file on their way. Each resume of a scan gets a file of its own."""
-    from protocol.mrd.file import MrdWriter
-
-    names = (f"{request.scan}.h5" if part == 1 else f"{request.scan}.{part}.h5" for part in itertools.count(1))
-    try:
-        path = next(folder / name for name in names if not (folder / name).exists())
-        with closing(MrdWriter(path, request.header)) as writer:
-            for item in items:
-                writer.write(item)
-                yield item
-    except OSError as error:
-        raise ScanError(f"the server cannot save the raw data: {error.strerror or 'the write failed'}") from None

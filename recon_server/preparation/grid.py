@@ -1,14 +1,20 @@
 """From a header's encoded and recon spaces to the sizes of the arrays in between."""
 
 from protocol import limits
+from protocol.errors import InputError
 from protocol.header import Encoding
 
 X, Y, Z = range(3)
 
+_LARGEST_OVERSAMPLING, _LARGEST_PADDING = 256, 8
+
 
 def fov_ratio(encoding: Encoding, axis: int) -> float:
     """How much larger the encoded FOV is than the image's."""
-    return encoding.encoded.fov_m[axis] / encoding.recon.fov_m[axis]
+    encoded, recon = encoding.encoded.fov_m[axis], encoding.recon.fov_m[axis]
+    if not 1 / _LARGEST_PADDING <= encoded / recon <= _LARGEST_OVERSAMPLING:
+        raise InputError(f"the header's FOVs along {'xyz'[axis]} do not fit: {encoded:g} m encoded, {recon:g} m recon")
+    return encoded / recon
 
 
 def zero_filled_size(encoding: Encoding, axis: int) -> int:

@@ -13,6 +13,7 @@ from protocol.errors import InputError, ScanError, SpinwireError, unknown_name
 from protocol.header import ScanHeader
 from protocol.limits import RESUME_TIMEOUT_S
 from protocol.messages import Notice
+from protocol.records import FRAME_COUNTERS
 from scanner_sim.exports import check_outputs, write_images
 from scanner_sim.exports.atomic import check_target
 from scanner_sim.links import connect
@@ -67,6 +68,8 @@ def record_scan(source: Source, options: RunOptions, watcher: Watcher | None = N
     recorder = Recorder(watcher or Watcher())
     for warning in source.warnings:
         recorder.notice(Notice(warning))
+    for note in source.notes:
+        recorder.notice(Notice(note, "info"))
     try:
         with ExitStack() as stack:
             address = options.server or stack.enter_context(embedded_server())
@@ -81,6 +84,9 @@ def record_scan(source: Source, options: RunOptions, watcher: Watcher | None = N
             )
         if not len(recorder.series):
             raise ScanError("the server ended the scan without sending an image")
+        announced = math.prod(map(source.header.encoding.count, FRAME_COUNTERS))
+        if (received := len(recorder.series.slice_shapes())) < announced:
+            recorder.notice(Notice(f"the header announces {announced} images, and only {received} came"))
     except (SpinwireError, KeyboardInterrupt) as error:
         if len(recorder.series) and options.out:
             _write(recorder, source.header, options)

@@ -18,7 +18,7 @@ from recon_server.algorithms.interface import Algorithm, Estimate, Frame
 from recon_server.algorithms.parallel.requirements import require_calibration
 from recon_server.numerics.cache import PlanCache
 from recon_server.numerics.patches import PatchCorrelations
-from recon_server.numerics.sampling import acceleration, extent, runs, whole_lines
+from recon_server.numerics.sampling import acceleration, covered, extent, runs, whole_lines
 from recon_server.numerics.threads import chunks, parallel_map
 
 _ZONES = 5  # along kx; odd, so that one is centred
@@ -38,7 +38,7 @@ class GrappaParameters(Options):
 
 @dataclass(frozen=True, eq=False)
 class _Piece:
-    """Some gaps of one size."""
+    """Some gaps of one kind."""
 
     sources: np.ndarray  # (gap, 2): the rows on both sides
     targets: np.ndarray  # (gap, missing row)
@@ -87,32 +87,42 @@ class Grappa:
 
     def _make_plan(self, mask: np.ndarray) -> _Plan:
         _require_whole_lines(mask)
-        rows, columns = extent(mask)
+        rows, columns = covered(mask)
         starts, stops = (runs(~np.any(mask[rows], axis=1)) + rows.start).T
         sizes = stops - starts
         fillable = (sizes + 2 <= self._calibration.shape[1]) & self._calibration.any()
-        known, pieces = mask.copy(), []
+        known = mask.copy()
+        pieces: list[_Piece] = []
         if fillable.any():
             correlations = PatchCorrelations(self._calibration, self._width)
             eigenvalues = np.linalg.eigvalsh(correlations.gram(range(3), range(3), 3)) / correlations.count(3)
             noise = max(eigenvalues[int(_NOISE_QUANTILE * len(eigenvalues))], _SMALLEST_WEIGHT**2 * eigenvalues[-1])
-            for size in np.unique(sizes[fillable]).tolist():
-                pieces += self._fit(correlations, noise, starts[sizes == size], size, columns.stop - columns.start)
+            # The sources, counted from the gap's first row. A gap at the edge has its one neighbour twice.
+            offsets = np.stack([np.where(starts > 0, -1, sizes), np.where(stops < len(mask), sizes, -1), sizes], axis=1)
+            for above, below, size in np.unique(offsets[fillable], axis=0).tolist():
+                alike = starts[(offsets == (above, below, size)).all(axis=1)]
+                pieces += self._fit(correlations, noise, alike, size, (above, below), columns.stop - columns.start)
         for piece in pieces:
             known[piece.targets, columns] = True
         unfilled = "the image is aliased: grappa cannot fill a gap that is wider than its calibration region"
         return _Plan(pieces, columns, known, () if fillable.all() else (unfilled,))
 
     def _fit(
-        self, correlations: PatchCorrelations, noise: float, starts: np.ndarray, size: int, columns: int
+        self,
+        correlations: PatchCorrelations,
+        noise: float,
+        starts: np.ndarray,
+        size: int,
+        offsets: tuple[int, int],
+        columns: int,
     ) -> Iterator[_Piece]:
         """The kernels for the gaps of `size` rows at `starts`."""
-        height, ends, coils = size + 2, (0, size + 1), len(self._calibration)
+        height, ends, coils = size + 2, np.add(offsets, 1).tolist(), len(self._calibration)
         eigenvalues, vectors = np.linalg.eigh(correlations.gram(ends, ends, height) / correlations.count(height))
         cross = correlations.gram(range(1, size + 1), ends, height) / correlations.count(height)
         centres = cross.reshape(size, self._width, coils, -1)[:, self._width // 2].reshape(size * coils, -1)
 
-        sources = starts[:, None] + (-1, size)
+        sources = starts[:, None] + offsets
         signal = np.maximum(self._power[sources].mean(axis=1) - noise, _LOWEST_SNR * noise)
         tikhonov = self._strength * noise * np.maximum(eigenvalues.mean() / signal - 1, 0)
         # Rounded to powers of two, so that a few solves serve all of k-space.

@@ -1,0 +1,11 @@
+FROM python:3.11-slim
+
+COPY . /src
+RUN pip install --no-cache-dir --constraint /src/constraints.txt "/src[all]" \
+    && rm -r /src \
+    && useradd --create-home --uid 1000 spinwire \
+    && install --directory --owner spinwire /data
+
+USER spinwire
+WORKDIR /data
+CMD ["recon-server", "serve"]
