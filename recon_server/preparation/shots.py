@@ -12,9 +12,12 @@ from protocol.header import Encoding
 from recon_server.algorithms.interface import Frame
 from recon_server.preparation.lines import kept_samples
 from recon_server.preparation.parameters import CommonParameters
+from recon_server.preparation.shot_table import Shot, average_repeats, join_segments, tabulate
+from recon_server.preparation.trajectory_units import ROUNDING, UnitReader
 from recon_server.preparation.whitening import Whitener
 
-_ROUNDING = 1e-4
+_NEGLIGIBLE = 1e-3
+_ONLY_2D = "only 2D non-Cartesian scans can be reconstructed"
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,10 +45,14 @@ def check_trajectory(trajectory: np.ndarray, samples: tuple[int, ...]) -> None:
     """Refuse what is not (shot, sample, 2) in cycles per pixel."""
     if trajectory.shape != (*samples, 2):
         raise InputError(f"the trajectory has shape {trajectory.shape}; these samples need {(*samples, 2)}")
+    _require_finite(trajectory)
+    if (reach := np.abs(trajectory).max()) > 0.5 + ROUNDING:
+        raise InputError(f"the trajectory reaches {reach:.4g}, beyond ±0.5 cycles per pixel")
+
+
+def _require_finite(trajectory: np.ndarray) -> None:
     if not np.isfinite(trajectory).all():
         raise InputError("the trajectory holds NaN or infinite values")
-    if (reach := np.abs(trajectory).max()) > 0.5 + _ROUNDING:
-        raise InputError(f"the trajectory reaches {reach:.4g}, beyond ±0.5 cycles per pixel")
 
 
 class ShotPreparer:
@@ -54,20 +61,52 @@ class ShotPreparer:
     def __init__(
         self, encoding: Encoding, parameters: CommonParameters, whiten: Whitener, inform: Callable[[str], None]
     ) -> None:
-        self._encoding = encoding
-        self._whiten = whiten
+        self._encoding, self._whiten, self._inform = encoding, whiten, inform
+        self._units = UnitReader(encoding, parameters.trajectory_units or encoding.trajectory_units, inform)
 
     def __call__(self, readouts: Readouts) -> Shots:
-        if readouts.trajectory is None:
-            raise InputError("the readouts come with no trajectory")
+        assert readouts.trajectory is not None, "is_noncartesian saw one"
+        partitions = max(self._encoding.encoded.matrix[2], self._encoding.count("kspace_encode_step_2"))
+        if partitions > 1 and readouts.headers["idx"]["kspace_encode_step_2"].any():
+            raise InputError(f"the scan is a stack of {partitions} partitions along kz; {_ONLY_2D}")
         kept = kept_samples(readouts)
+        _require_finite(readouts.trajectory[:, kept, :3])
         data = self._whiten(readouts.data[..., kept], float(readouts.headers["sample_time_us"][0]))
-        return Shots(data, readouts.trajectory[:, kept])
+        return Shots(data, readouts.trajectory[:, kept, :3])
 
     def frame(self, parts: Sequence[Shots], headers: np.ndarray) -> Frame:
         """One frame from its shots in the order of arrival; `headers` are theirs."""
-        kspace = np.concatenate([part.data.transpose(1, 0, 2) for part in parts], axis=1)
-        trajectory = np.concatenate([part.trajectory for part in parts])[..., :2]
-        check_trajectory(trajectory, kspace.shape[1:])
+        readouts = [Shot(*arrays) for part in parts for arrays in zip(part.data, part.trajectory, strict=True)]
+        shots = average_repeats(self._without_strays(join_segments(readouts, headers["idx"])))
+        kspace, columns, mask = tabulate(shots)
+        reach = np.array([np.abs(columns[..., axis]).max() for axis in (0, 1)], np.float64)
+        density = self._density(columns[..., 2], mask, reach.max()) if columns.shape[-1] > 2 else None
+        scale = self._units.scale_to_pixels(reach)
+        trajectory = columns[..., :2] * scale
+        if (reach * scale).max() > 0.5 + ROUNDING:
+            # As in a Cartesian scan, what the image's resolution cannot use is left out.
+            mask &= (np.abs(trajectory) <= 0.5 + ROUNDING).all(axis=-1)
+            kspace[:, ~mask], trajectory[~mask] = 0, 0
         x, y, _ = self._encoding.recon.matrix
-        return Frame(kspace, np.ones(kspace.shape[1:], bool), (y, x), trajectory=trajectory)
+        return Frame(kspace, mask, (y, x), trajectory=trajectory, density=density)
+
+    def _without_strays(self, shots: list[Shot]) -> list[Shot]:
+        """Simulators and sequences add readouts that go nowhere: a single sample, or one with no gradients."""
+        moving = [shot for shot in shots if (shot.trajectory[-1, :2] != shot.trajectory[:, :2]).any()]
+        if 0 < len(moving) < len(shots):
+            self._inform("readouts that stay at one point of k-space were left out")
+        return moving or shots
+
+    def _density(self, third: np.ndarray, mask: np.ndarray, reach: float) -> np.ndarray | None:
+        """The third column if it holds density weights; None if it is the kz of one plane."""
+        values = third[mask]
+        spread, largest = np.ptp(values), np.abs(values).max()
+        if spread <= _NEGLIGIBLE * largest:
+            return None
+        along_shots = np.abs(third - third[:, :1])[mask].max() > _NEGLIGIBLE * largest
+        if along_shots and values.min() >= 0 and self._encoding.encoded.matrix[2] == 1:
+            self._inform("the trajectory's third column is taken to hold density weights")
+            return np.ascontiguousarray(third)
+        if spread <= _NEGLIGIBLE * reach:
+            return None
+        raise InputError(f"the trajectory's third column is a kz from {values.min():g} to {values.max():g}; {_ONLY_2D}")

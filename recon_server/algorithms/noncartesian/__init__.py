@@ -1,11 +1,11 @@
 """Spirals, radials and any other trajectory."""
 
-from protocol.errors import InputError
-from recon_server.algorithms.interface import Algorithm, Frame
+from recon_server.algorithms.interface import Frame
+from recon_server.algorithms.noncartesian.gridding import GRIDDING
 
-ALGORITHMS: tuple[Algorithm, ...] = ()
+ALGORITHMS = (GRIDDING,)
 
 
 def choose(frame: Frame) -> str:
     """The method that `auto` runs."""
-    raise InputError("no algorithm takes a non-Cartesian scan")
+    return GRIDDING.name

@@ -1,0 +1,48 @@
+"""Gridding: density weights, then the adjoint non-uniform Fourier transform."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from protocol.options import Options
+from recon_server.algorithms.interface import Algorithm, Estimate, Frame
+from recon_server.algorithms.noncartesian.samples import (
+    Weighting,
+    acquired_points,
+    acquired_samples,
+    pattern,
+    undersampled,
+)
+from recon_server.numerics.cache import PlanCache
+from recon_server.numerics.nufft import Nufft, warm_up
+
+_ALIASED = "the image is aliased: k-space is undersampled, which cg-sense can undo with several coils"
+
+
+@dataclass(frozen=True, eq=False)
+class _Plan:
+    nufft: Nufft
+    weights: np.ndarray  # (sample,), with the scale of an orthonormal transform
+    warnings: tuple[str, ...]
+
+
+class Gridding:
+    def __init__(self, first: Frame, parameters: Options) -> None:
+        self._weighting = Weighting(first)
+        self._plans: PlanCache[_Plan] = PlanCache()
+
+    def __call__(self, frame: Frame) -> Estimate:
+        key = pattern(frame) if frame.density is None else np.append(pattern(frame), frame.density)
+        plan = self._plans.get(key, lambda: self._plan(frame))
+        return Estimate(images=plan.nufft.adjoint(acquired_samples(frame) * plan.weights), warnings=plan.warnings)
+
+    def _plan(self, frame: Frame) -> _Plan:
+        density = self._weighting(frame)
+        weights = density.weights * math.sqrt(math.prod(frame.shape))
+        return _Plan(Nufft(acquired_points(frame), frame.shape), weights, (_ALIASED,) if undersampled(density) else ())
+
+
+GRIDDING = Algorithm(
+    "gridding", "Density weights and a non-uniform FFT, for any trajectory", Gridding, cartesian=False, warm_up=warm_up
+)

@@ -1,0 +1,120 @@
+"""A trajectory's units, which MRD leaves open: from the sender's to cycles per pixel of the image."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import get_args
+
+import numpy as np
+
+from protocol.errors import InputError
+from protocol.header import Encoding, TrajectoryUnits
+
+ROUNDING = 1e-4  # cycles per pixel
+
+# The fractions of the matrix's k-space that a trajectory may span for a unit to be taken as its own.
+_PLAUSIBLE = 0.6, 1.1
+_LEAST_NORMALISED = 0.2  # no other unit gives values within ±0.5, so this one is given more room
+_MOST_OVERSHOOT = 1.5  # a path in physical units may run past the matrix, as one that fills its corners does
+_ALIKE = 0.02  # scales that differ by less give the same image
+_PARAMETER = "trajectory_units"
+
+
+def unit_per_m(encoding: Encoding, units: TrajectoryUnits) -> np.ndarray:
+    """(kx, ky): one unit of the trajectory in cycles per metre."""
+    per_pixel = 1 / _encoded_pixel_m(encoding)
+    return {
+        "cycles_per_pixel": per_pixel,
+        "rad_per_pixel": per_pixel / (2 * math.pi),
+        "matrix": 1 / np.array(encoding.recon.fov_m[:2]),
+        "per_m": np.ones(2),
+        "rad_per_m": np.ones(2) / (2 * math.pi),
+    }[units]
+
+
+def _recon_pixel_m(encoding: Encoding) -> np.ndarray:
+    return np.divide(encoding.recon.fov_m[:2], encoding.recon.matrix[:2])
+
+
+def _encoded_pixel_m(encoding: Encoding) -> np.ndarray:
+    """The resolution that was acquired. An encoded matrix that counts samples and shots does not tell it."""
+    encoded, recon = np.divide(encoding.encoded.fov_m[:2], encoding.encoded.matrix[:2]), _recon_pixel_m(encoding)
+    return encoded if math.isclose(*(encoded / recon), rel_tol=_ALIKE) else recon
+
+
+@dataclass(frozen=True, eq=False)
+class _Reading:
+    """One way to read a trajectory."""
+
+    units: TrajectoryUnits
+    per_m: np.ndarray  # (kx, ky): one unit
+    spans: np.ndarray  # (kx, ky): the fraction of the matrix's k-space that the trajectory then spans
+
+    @property
+    def span(self) -> float:
+        return float(self.spans.max())
+
+    @property
+    def plausible(self) -> bool:
+        if self.units == "cycles_per_pixel":
+            return _LEAST_NORMALISED <= self.span <= 1 + 2 * ROUNDING
+        return _PLAUSIBLE[0] <= self.span <= _PLAUSIBLE[1]
+
+
+def _read_as(units: TrajectoryUnits, reach: np.ndarray, encoding: Encoding) -> _Reading:
+    options = [unit_per_m(encoding, units)]
+    if units == "matrix":
+        # Cycles per FOV, but writers differ in whether that FOV is the oversampled one.
+        encoded = 1 / np.array(encoding.encoded.fov_m[:2])
+        options += [encoded, options[0] * encoded[0] / options[0][0]]
+    readings = [_Reading(units, per_m, 2 * reach * per_m * _encoded_pixel_m(encoding)) for per_m in options]
+    return min(readings, key=lambda reading: float(np.abs(reading.spans - 1).sum()))
+
+
+class UnitReader:
+    """The first frame of an encoding settles its units, so that a series keeps its FOV."""
+
+    def __init__(self, encoding: Encoding, stated: TrajectoryUnits | None, inform: Callable[[str], None]) -> None:
+        self._encoding, self._stated, self._inform = encoding, stated, inform
+        self._settled: _Reading | None = None
+
+    def scale_to_pixels(self, reach: np.ndarray) -> np.ndarray:
+        """(kx, ky): what turns a frame's trajectory into cycles per pixel. `reach` is its largest |kx| and |ky|."""
+        if not reach.any():
+            raise InputError("the trajectory is zero throughout")
+        reading = self._settled = self._settled or self._settle(reach)
+        cycles = (reach * reading.per_m * _encoded_pixel_m(self._encoding)).max()
+        if cycles > 0.5 * (1 if reading.units == "cycles_per_pixel" else _MOST_OVERSHOOT) + ROUNDING:
+            raise InputError(
+                f"in the unit {reading.units}, the trajectory reaches {cycles:.4g} cycles per pixel, beyond ±0.5; "
+                f"check it, or the parameter {_PARAMETER}",
+                _PARAMETER,
+            )
+        return (reading.per_m * _recon_pixel_m(self._encoding)).astype(np.float32)
+
+    def _settle(self, reach: np.ndarray) -> _Reading:
+        if self._stated:
+            return _read_as(self._stated, reach, self._encoding)
+        reading = _work_out(reach, self._encoding)
+        self._inform(
+            f"the trajectory is taken to be in the unit {reading.units}, in which it spans {reading.span:.0%} "
+            f"of the matrix; the parameter {_PARAMETER} overrides that"
+        )
+        return reading
+
+
+def _work_out(reach: np.ndarray, encoding: Encoding) -> _Reading:
+    readings = [_read_as(units, reach, encoding) for units in get_args(TrajectoryUnits)]
+    fitting = [reading for reading in readings if reading.plausible]
+    if fitting and all(math.isclose(other.span, fitting[0].span, rel_tol=_ALIKE) for other in fitting):
+        return fitting[0]
+    if fitting:
+        problem = f"fits the header in more than one unit ({', '.join(reading.units for reading in fitting)})"
+    else:
+        side = "beyond" if reach.max() > 0.5 else "far short of"
+        problem = f"is {side} ±0.5 cycles per pixel and fits the header's matrix and FOV in no other unit"
+    valid = ", ".join(reading.units for reading in fitting or readings)
+    raise InputError(
+        f"the trajectory reaches {reach.max():.4g}, which {problem}; set the parameter {_PARAMETER} to one of {valid}",
+        _PARAMETER,
+    )
