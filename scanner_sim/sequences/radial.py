@@ -1,0 +1,49 @@
+"""The radial gradient echo: one spoke through the centre of k-space for each excitation."""
+
+import math
+from typing import Literal
+
+import numpy as np
+from pydantic import Field
+
+from protocol.data import GAMMA_HZ_PER_T
+from protocol.errors import InputError
+from scanner_sim.sequences.hardware import infeasible
+from scanner_sim.sequences.rotated import Path, RotatedSequence, RotatedSettings
+
+GOLDEN_ANGLE = math.pi * (math.sqrt(5) - 1) / 2
+
+
+class RadialSettings(RotatedSettings):
+    spokes: int | None = Field(
+        None, ge=1, le=0xFFFF, description="Spokes of a frame before acceleration; by default π/2 for each pixel"
+    )
+    angles: Literal["uniform", "golden"] = Field(
+        "uniform", description="Evenly over half a turn, or 111.25° apart and running on through the repetitions"
+    )
+    readout_oversampling: int = Field(2, ge=1, le=4, description="Samples for each pixel along a spoke")
+    dwell_s: float = Field(5e-6, ge=1e-7, le=1e-3, description="Time between samples")
+
+
+class Radial(RotatedSequence):
+    def __init__(self, settings: RadialSettings) -> None:
+        full = settings.spokes or math.ceil(math.pi / 2 * max(settings.matrix))
+        if settings.acceleration > full:
+            raise InputError(f"acceleration={settings.acceleration} leaves none of the {full} spokes", "acceleration")
+        spokes = math.ceil(full / settings.acceleration)
+        if settings.angles == "golden":
+            angles, advance = np.arange(spokes) * GOLDEN_ANGLE, spokes * GOLDEN_ANGLE
+            super().__init__(settings, "goldenangle", _spoke(settings), angles, advance)
+        else:
+            super().__init__(settings, "radial", _spoke(settings), np.arange(spokes) * math.pi / spokes)
+
+
+def _spoke(settings: RadialSettings) -> Path:
+    samples, dwell_s = max(settings.matrix) * settings.readout_oversampling, settings.dwell_s
+    step_per_m = settings.k_step_per_m / settings.readout_oversampling
+    amplitude = step_per_m / (GAMMA_HZ_PER_T * dwell_s)
+    if amplitude > (limit := settings.max_gradient_t_per_m):
+        reason = f"the readout would exceed max_gradient_t_per_m={limit:g}"
+        raise infeasible("dwell_s", dwell_s, reason, dwell_s * amplitude / limit)
+    flat = np.full(settings.ticks(samples * dwell_s) + 1, amplitude, complex)
+    return Path(flat, -(samples // 2) * step_per_m, dwell_s, samples, samples // 2)

@@ -1,0 +1,237 @@
+"""What spirals and radials share: one readout gradient, turned about the slice axis from shot to shot.
+
+In-plane gradients and positions are complex here: read + i phase.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import Literal
+
+import numpy as np
+from pydantic import Field
+
+from protocol import limits
+from protocol.data import GAMMA_HZ_PER_T, Gradients
+from protocol.header import Encoding, Limit, ScanHeader
+from protocol.records import new_readout_headers
+from scanner_sim.emulator.settings import EmulatorSettings
+from scanner_sim.sequences.excitation import Excitation
+from scanner_sim.sequences.geometry import Geometry
+from scanner_sim.sequences.gre import GradientEcho, GreSettings
+from scanner_sim.sequences.interface import Diagram, Shots, frame_headers
+from scanner_sim.sequences.timing import SPOILING_CYCLES_PER_SLICE, USUAL_TR_S, delay_steps
+from scanner_sim.sequences.waveforms import integrate, place, ramp_steps, shortest_lobes
+from scanner_sim.signal.sampling import Sampling
+
+_USUAL_CALIBRATION_LINES = 24
+_LONGEST_READOUT = 0xFFFF  # samples, as MRD counts them in 16 bits; a longer shot is read in segments
+_PRESCAN_DWELL_S = 10e-6
+
+
+class RotatedSettings(EmulatorSettings, Geometry):
+    acceleration: int = Field(1, ge=1, le=64, description="Acquire one in R of the interleaves or spokes")
+    calibration: Literal["embedded", "separate"] = Field(
+        "embedded", description="Leave calibration to the scan's own centre of k-space, or add a Cartesian prescan"
+    )
+    calibration_lines: int = Field(
+        0, ge=0, le=1024, description="Lines of the prescan: any but 0 adds one; 0 means 24 if it is separate"
+    )
+    send: Literal["trajectory", "gradients"] = Field(
+        "trajectory", description="Stream the trajectory, or the waveforms for the server to integrate"
+    )
+    te_s: float | None = Field(None, gt=0, le=1, description="Time to the centre of k-space; by default the shortest")
+    tr_s: float | None = Field(None, gt=0, le=20, description="Repetition time; by default 5 ms, or the shortest")
+    flip_angle_deg: float = Field(12.0, gt=0, le=90, description="Flip angle")
+
+    @property
+    def pixel_m(self) -> np.ndarray:
+        return np.divide(self.fov_m, self.matrix)
+
+    @property
+    def k_max_per_m(self) -> float:
+        """Paths are designed for the finer axis, and squeezed along the other."""
+        return 0.5 / float(self.pixel_m.min())
+
+    @property
+    def k_step_per_m(self) -> float:
+        """The Nyquist distance."""
+        return 2 * self.k_max_per_m / max(self.matrix)
+
+
+@dataclass(frozen=True, eq=False)
+class Path:
+    """The gradient during one readout, with no ramps. Its size must be within the limits in any direction."""
+
+    amplitudes_t_per_m: np.ndarray  # (point,)
+    start_per_m: complex  # where in k-space its first point is
+    dwell_s: float
+    samples: int  # the first is taken at the first point
+    centre_sample: int = 0
+
+
+class _Timing:
+    """The waveforms of one repetition time, before they are turned."""
+
+    def __init__(self, path: Path, settings: RotatedSettings) -> None:
+        raster_s, readout = settings.raster_s, path.amplitudes_t_per_m
+        rise, fall = (np.linspace(0, end, ramp_steps(abs(end), settings) + 1) for end in readout[[0, -1]])
+        lead = np.concatenate([_move(path.start_per_m - _area(rise, raster_s), settings)[:-1], rise[:-1]])
+        played = np.concatenate([lead, readout, fall[-2::-1]])
+        played = np.concatenate([played, _move(-_area(played, raster_s), settings)[1:]])
+
+        excitation = Excitation.design(settings.slice_thickness_m, settings)
+        spoiler = shortest_lobes(SPOILING_CYCLES_PER_SLICE / settings.slice_thickness_m, settings)
+        start = max(excitation.end + len(lead), len(excitation.waveform) - 1)
+        to_echo_s = path.centre_sample * path.dwell_s
+        shortest_te_s = (start - excitation.centre) * raster_s + to_echo_s
+        start += delay_steps(settings, "te_s", settings.te_s or shortest_te_s, shortest_te_s)
+        self.adc_start_s = (start - excitation.centre) * raster_s
+        self.te_s = self.adc_start_s + to_echo_s
+        readout_end = start + len(readout) - 1
+        points = max(start - len(lead) + len(played), readout_end + len(spoiler))
+        shortest_tr_s = (points - 1) * raster_s
+        delay = delay_steps(settings, "tr_s", settings.tr_s or max(USUAL_TR_S, shortest_tr_s), shortest_tr_s)
+        self.tr_s = shortest_tr_s + delay * raster_s
+
+        self.in_plane, self.select = np.zeros(points, complex), np.zeros(points)
+        place(self.in_plane, start - len(lead), played)
+        place(self.select, 0, excitation.waveform)
+        place(self.select, readout_end, spoiler)
+        settings.check(self.select, "the slice gradient")
+        self.encoding = slice(excitation.centre, readout_end + 1)
+        self.excited_s = excitation.centre * raster_s
+
+
+def _area(waveform: np.ndarray, raster_s: float) -> complex:
+    return complex(*integrate(np.stack([waveform.real, waveform.imag]), raster_s, np.array([np.inf]))[:, 0])
+
+
+def _move(step_per_m: complex, settings: RotatedSettings) -> np.ndarray:
+    """A lobe that goes straight through k-space."""
+    return shortest_lobes(abs(step_per_m), settings) * np.exp(1j * np.angle(step_per_m))
+
+
+@dataclass(frozen=True, eq=False)
+class _Piece:
+    """Readouts of a frame that are sent together."""
+
+    rows: slice  # of the frame's readouts
+    sampling: Sampling
+    trajectory: np.ndarray
+    gradients: Gradients | None
+    end_s: np.ndarray  # from the start of the frame
+
+
+class RotatedSequence:
+    """Plays `path` once for each of `angles`. Each repetition turns them all by a further `advance`."""
+
+    warnings: tuple[str, ...] = ()
+
+    def __init__(
+        self, settings: RotatedSettings, name: str, path: Path, angles: np.ndarray, advance: float = 0.0
+    ) -> None:
+        self._settings, self._name, self._path, self._angles, self._advance = settings, name, path, angles, advance
+        frame_bytes = 8 * settings.coils * path.samples * len(angles)
+        limits.require_at_most("a frame's size in bytes", frame_bytes, limits.SCAN_MEMORY_BYTES // 8)
+        self._timing = timing = _Timing(path, settings)
+        self._segments = np.array_split(np.arange(path.samples), math.ceil(path.samples / _LONGEST_READOUT))
+        self._pieces = lru_cache(1)(self._plan_frame)
+        self._prescan = _prescan(settings)
+
+        self._headers = headers = new_readout_headers(len(angles) * len(self._segments))
+        shot, headers["idx"]["segment"] = np.divmod(np.arange(len(headers)), len(self._segments))
+        headers["idx"]["kspace_encode_step_1"] = shot
+        headers["center_sample"], headers["sample_time_us"] = path.centre_sample, path.dwell_s * 1e6
+        counters = {"kspace_encode_step_1": len(angles), "segment": len(self._segments)}
+        encoding = Encoding(
+            encoded=settings.recon_space,
+            recon=settings.recon_space,
+            limits={name: Limit(maximum=count - 1) for name, count in counters.items()} | settings.series_limits,
+            trajectory=name,
+            trajectory_units="cycles_per_pixel",
+            calibration="separate" if self._prescan else None,
+        )
+        self.header = ScanHeader(
+            encodings=(encoding, *(self._prescan.header.encodings if self._prescan else ())),
+            tr_s=timing.tr_s,
+            te_s=(timing.te_s,),
+            flip_angle_deg=settings.flip_angle_deg,
+        )
+        self.readout_count = len(headers) * settings.slices * settings.repetitions
+        self.readout_count += sum(len(shots.headers) for shots in self._reference_shots())
+
+        adc_s = timing.excited_s + timing.adc_start_s + np.array([[-0.5, path.samples - 0.5]]) * path.dwell_s
+        first = np.vstack([self._waveforms(angles)[0], timing.select])
+        self.diagram = Diagram(np.arange(len(timing.select)) * settings.raster_s, first, adc_s)
+
+    def shots(self) -> Iterator[Shots]:
+        settings, start_s = self._settings, 0.0
+        for shots in self._reference_shots():
+            start_s = float(shots.end_s[-1])
+            yield shots
+        for count, (repetition, index) in enumerate(settings.frames(), 1):
+            headers = frame_headers(self._headers, repetition, index, count == settings.slices * settings.repetitions)
+            for piece in self._pieces(repetition * self._advance):
+                plane, end_s = settings.plane(index), start_s + piece.end_s
+                yield Shots(headers[piece.rows], plane, piece.sampling, end_s, piece.trajectory, piece.gradients)
+            start_s += len(self._angles) * self._timing.tr_s
+
+    def _reference_shots(self) -> Iterator[Shots]:
+        for shots in self._prescan.prescan() if self._prescan else ():
+            headers = shots.headers.copy()
+            headers["encoding_space_ref"] = 1
+            yield replace(shots, headers=headers)
+
+    def _waveforms(self, angles: np.ndarray) -> np.ndarray:
+        """(shot, axis, point), as the hardware plays them."""
+        settings = self._settings
+        turned = np.exp(1j * angles)[:, None] * self._timing.in_plane
+        waveforms = np.stack([turned.real, turned.imag], axis=1) * (settings.pixel_m.min() / settings.pixel_m)[:, None]
+        settings.check(waveforms, f"the {self._name} readout")
+        return waveforms.astype(np.float32)
+
+    def _plan_frame(self, turn: float) -> list[_Piece]:
+        """The whole frame as one piece, or else each segment of each shot."""
+        settings, timing = self._settings, self._timing
+        waveforms = np.ascontiguousarray(self._waveforms(self._angles + turn)[..., timing.encoding])
+        count = len(waveforms)
+        groups = [slice(0, count)] if len(self._segments) == 1 else [slice(shot, shot + 1) for shot in range(count)]
+        # The dwell time as the readout's header holds it, from which the server works.
+        dwell_s = float(self._headers["sample_time_us"][0]) * 1e-6
+        pieces: list[_Piece] = []
+        for group in groups:
+            for samples in self._segments:
+                times_s = timing.adc_start_s + samples * dwell_s
+                k_per_m = np.ascontiguousarray(integrate(waveforms[group], settings.raster_s, times_s).swapaxes(1, 2))
+                since_s = np.broadcast_to(times_s, k_per_m.shape[:2])
+                row = pieces[-1].rows.stop if pieces else 0
+                played = Gradients(waveforms[group], settings.raster_s, float(times_s[0]))
+                pieces.append(
+                    _Piece(
+                        slice(row, row + len(k_per_m)),
+                        Sampling(k_per_m, since_s, timing.te_s, timing.tr_s, settings.flip_angle_deg),
+                        (k_per_m * settings.pixel_m).astype(np.float32),
+                        played if settings.send == "gradients" else None,
+                        np.arange(count)[group] * timing.tr_s + timing.excited_s + times_s[-1] + dwell_s / 2,
+                    )
+                )
+        return pieces
+
+
+def _prescan(settings: RotatedSettings) -> GradientEcho | None:
+    """A gradient echo of the same slices, of which only the calibration lines are played."""
+    if settings.calibration != "separate" and not settings.calibration_lines:
+        return None
+    shared = {name: getattr(settings, name) for name in (*EmulatorSettings.model_fields, *Geometry.model_fields)}
+    shortest_dwell_s = 1 / (GAMMA_HZ_PER_T * settings.fov_m[0] * settings.max_gradient_t_per_m)
+    return GradientEcho(
+        GreSettings(
+            **shared,
+            calibration="separate",
+            calibration_lines=settings.calibration_lines or _USUAL_CALIBRATION_LINES,
+            dwell_s=min(max(_PRESCAN_DWELL_S, shortest_dwell_s), 1e-3),
+            flip_angle_deg=settings.flip_angle_deg,
+        )
+    )

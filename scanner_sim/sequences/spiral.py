@@ -1,0 +1,69 @@
+"""The spiral gradient echo: each excitation is read along one arm, from the centre of k-space outwards."""
+
+import math
+from copy import copy
+from typing import Any, Literal
+
+import numpy as np
+from pydantic import Field
+
+from protocol.errors import InputError
+from scanner_sim.sequences.geometry import Matrix
+from scanner_sim.sequences.rotated import RotatedSequence, RotatedSettings
+from scanner_sim.sequences.spiral_paths import Arm, constant_angular_path, time_optimal_path
+
+Design = Literal["time-optimal", "constant-angular"]
+
+
+class SpiralSettings(RotatedSettings):
+    design: Design = Field(
+        "time-optimal", description="As fast as the gradients allow, or at a constant angular velocity"
+    )
+    interleaves: int = Field(16, ge=1, le=1024, description="Arms of the spiral before acceleration; 1 is single-shot")
+    density: float = Field(1.0, ge=0.1, le=4, description="Of the turns, as a fraction of the Nyquist density")
+    edge_density: float | None = Field(
+        None, ge=0.1, le=4, description="Variable density: it changes linearly to this at the edge of k-space"
+    )
+    dwell_s: float | None = Field(
+        None, ge=1e-7, le=1e-3, description="Time between samples; by default what the fastest readout needs"
+    )
+
+
+def _with_default(name: str, value: object) -> Any:
+    field = copy(SpiralSettings.model_fields[name])
+    field.default = value
+    return field
+
+
+class SpiralSquareSettings(SpiralSettings):
+    """The experiment of Ahn et al.: a square, one ideal coil, no noise, and a single shot at half density."""
+
+    matrix: Matrix = _with_default("matrix", (128, 128))
+    phantom: str = _with_default("phantom", "square")
+    coils: int = _with_default("coils", 1)
+    coil_type: Literal["loop", "uniform"] = _with_default("coil_type", "uniform")
+    noise: float = _with_default("noise", 0.0)
+    design: Design = _with_default("design", "constant-angular")
+    interleaves: int = _with_default("interleaves", 1)
+    density: float = _with_default("density", 0.5)
+    send: Literal["trajectory", "gradients"] = _with_default("send", "gradients")
+
+
+class Spiral(RotatedSequence):
+    def __init__(self, settings: SpiralSettings) -> None:
+        interleaves, edge_density = settings.interleaves, settings.edge_density or settings.density
+        if settings.acceleration > interleaves:
+            raise InputError(
+                f"acceleration={settings.acceleration} drops interleaves, and needs at least as many; "
+                f"interleaves is {interleaves}",
+                "acceleration",
+            )
+        arm = Arm(settings.k_max_per_m, settings.k_step_per_m, interleaves, settings.density, edge_density)
+        if settings.design == "time-optimal":
+            path = time_optimal_path(arm, settings.dwell_s, settings)
+        elif edge_density == settings.density:
+            path = constant_angular_path(arm, settings.dwell_s, settings)
+        else:
+            raise InputError("edge_density needs design=time-optimal: the other spiral has one pitch", "edge_density")
+        angles = 2 * math.pi * np.arange(0, interleaves, settings.acceleration) / interleaves
+        super().__init__(settings, "spiral", path, angles)

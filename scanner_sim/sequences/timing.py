@@ -1,0 +1,17 @@
+"""Echo and repetition times, and the spoiling between shots."""
+
+from scanner_sim.sequences.hardware import Hardware, infeasible
+
+USUAL_TR_S = 5e-3
+SPOILING_CYCLES_PER_SLICE = 2
+
+
+def delay_steps(hardware: Hardware, name: str, wanted_s: float, shortest_s: float) -> int:
+    """The raster steps of waiting that stretch the shortest time to the wanted one."""
+    if wanted_s < shortest_s - 1e-9:
+        reason = (
+            f"the gradients need longer at max_gradient_t_per_m={hardware.max_gradient_t_per_m:g} "
+            f"and max_slew_t_per_m_per_s={hardware.max_slew_t_per_m_per_s:g}"
+        )
+        raise infeasible(name, wanted_s, reason, shortest_s)
+    return round((wanted_s - shortest_s) / hardware.raster_s)
