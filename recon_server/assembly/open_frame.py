@@ -42,7 +42,7 @@ class OpenFrame:
 
     def mostly_acquired(self, before: int) -> bool:
         """Whether over half of the frame came before the readout of that number."""
-        return np.count_nonzero(np.concatenate(self.numbers) < before) > max(1, self.coverage.fewest // 2)
+        return int(np.sum(np.concatenate(self.numbers) < before)) > max(1, self.coverage.fewest // 2)
 
     def close(self) -> AssembledFrame:
         return AssembledFrame(

@@ -30,7 +30,7 @@ def test_smooth_coils_on_odd_and_non_square_matrices(shape, factor, bound):
     acquired = accelerate(with_noise(to_kspace(images), 1e-3), factor, offset=1)
     result = reconstruct(acquired, "grappa")
     assert error(result.image, rss(images)) < bound
-    assert result.kspace.all()
+    assert result.kspace[:, factor:-factor].all()
     np.testing.assert_array_equal(result.kspace[acquired != 0], acquired[acquired != 0])
 
 

@@ -87,18 +87,21 @@ class Grappa:
 
     def _make_plan(self, mask: np.ndarray) -> _Plan:
         _require_whole_lines(mask)
-        rows, columns = covered(mask)
+        (inner, columns), (outer, _) = extent(mask), covered(mask)
+        # Past the last acquired row, one more can be predicted. Further out, zeros are the better guess.
+        rows = slice(max(outer.start, inner.start - 1), min(outer.stop, inner.stop + 1))
         starts, stops = (runs(~np.any(mask[rows], axis=1)) + rows.start).T
         sizes = stops - starts
         fillable = (sizes + 2 <= self._calibration.shape[1]) & self._calibration.any()
         known = mask.copy()
+        known[outer.start : inner.start, columns] = known[inner.stop : outer.stop, columns] = True
         pieces: list[_Piece] = []
         if fillable.any():
             correlations = PatchCorrelations(self._calibration, self._width)
             eigenvalues = np.linalg.eigvalsh(correlations.gram(range(3), range(3), 3)) / correlations.count(3)
             noise = max(eigenvalues[int(_NOISE_QUANTILE * len(eigenvalues))], _SMALLEST_WEIGHT**2 * eigenvalues[-1])
             # The sources, counted from the gap's first row. A gap at the edge has its one neighbour twice.
-            offsets = np.stack([np.where(starts > 0, -1, sizes), np.where(stops < len(mask), sizes, -1), sizes], axis=1)
+            offsets = np.stack([np.where(starts > inner.start, -1, sizes), np.where(stops < inner.stop, sizes, -1), sizes], axis=1)
             for above, below, size in np.unique(offsets[fillable], axis=0).tolist():
                 alike = starts[(offsets == (above, below, size)).all(axis=1)]
                 pieces += self._fit(correlations, noise, alike, size, (above, below), columns.stop - columns.start)
