@@ -1,0 +1,1 @@
+"""`scanner-sim check`: small scans with a known truth, run against any reconstruction server."""

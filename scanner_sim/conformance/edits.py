@@ -1,0 +1,96 @@
+"""What scanners do to a scan beyond the `gre` preset's settings. No edit changes the true image."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from protocol.data import Readouts
+from protocol.header import Limit
+from protocol.records import TICK_S, Flag, flagged
+from scanner_sim.source import Block, Source
+
+Edit = Callable[[Source], Source]
+
+_LINE = "kspace_encode_step_1"
+_LINES_PER_STRAY = 8
+_STRAY_GAIN = 3j  # unlike the line in size and phase, so that a sum or a mean shows it too
+_NUMBERING_OFFSET = 28
+
+
+def centre_out(source: Source) -> Source:
+    readouts = _joined(_batches(source))
+    distance = np.abs(_lines(readouts) - _centre(source))
+    ordered = readouts[np.argsort(distance, kind="stable")]
+    ordered.headers["flags"] = readouts.headers["flags"]  # "first" and "last" mean in time
+    return _playing(source, [ordered])
+
+
+def line_by_line(source: Source) -> Source:
+    """Each line of every slice before the next line of any."""
+    readouts = _joined(_batches(source))
+    return _playing(source, [readouts[np.argsort(_lines(readouts), kind="stable")]])
+
+
+def renumbered(source: Source) -> Source:
+    """Line numbers that run past the matrix. A smaller move would change only the image's phase."""
+    readouts, encoding = _joined(_batches(source)), source.header.encoding
+    readouts.headers["idx"][_LINE] += _NUMBERING_OFFSET
+    moved = Limit(**{name: value + _NUMBERING_OFFSET for name, value in encoding.limits[_LINE]})
+    encodings = (encoding.model_copy(update={"limits": encoding.limits | {_LINE: moved}}),)
+    return _playing(replace(source, header=source.header.model_copy(update={"encodings": encodings})), [readouts])
+
+
+def with_strays(flag: np.uint64) -> Edit:
+    """Adds readouts with `flag` that are no part of the image."""
+
+    def edit(source: Source) -> Source:
+        lines = _joined(_batches(source))
+        stray = lines[np.flatnonzero(_lines(lines) == _centre(source))]
+        return _among(source, lines, replace(stray, data=stray.data * _STRAY_GAIN), flag)
+
+    return edit
+
+
+def with_stray_noise(source: Source) -> Source:
+    """The scan's noise readouts come first, as usual, and one of them again between the lines."""
+    batches = _batches(source)
+    noise = _joined([batch for batch in batches if flagged(batch.headers, Flag.NOISE).all()])
+    lines = _joined([batch for batch in batches if not flagged(batch.headers, Flag.NOISE).any()])
+    return _among(source, lines, noise, Flag.NOISE)
+
+
+def _among(source: Source, lines: Readouts, strays: Readouts, flag: np.uint64) -> Source:
+    """Strays carry the centre line's number, and come both before and after it: none is harmlessly overwritten."""
+    strays.headers["flags"], strays.headers["idx"][_LINE] = flag, _centre(source)
+    runs = lines.split(range(0, len(lines), _LINES_PER_STRAY))
+    return _playing(source, [strays, *[batch for run in runs for batch in (strays[:1], run)][1:]])
+
+
+def _batches(source: Source) -> list[Readouts]:
+    return [block.readouts for block in source.blocks() if isinstance(block, Block)]
+
+
+def _joined(batches: list[Readouts]) -> Readouts:
+    return Readouts(np.concatenate([b.headers for b in batches]), np.concatenate([b.data for b in batches]))
+
+
+def _lines(readouts: Readouts) -> np.ndarray:
+    return readouts.headers["idx"][_LINE].astype(int)
+
+
+def _centre(source: Source) -> int:
+    return source.header.encoding.limits[_LINE].center
+
+
+def _playing(source: Source, batches: list[Readouts]) -> Source:
+    """`source` with these readouts in place of its own, counted and timed anew."""
+    blocks, played, tr_s = [], 0, source.header.tr_s or 0.0
+    for batch in batches:
+        headers = batch.headers.copy()
+        headers["scan_counter"] = numbers = played + np.arange(len(batch))
+        end_s = (numbers + 1) * tr_s
+        headers["acquisition_time_stamp"] = np.round(end_s / TICK_S)
+        blocks.append(Block(replace(batch, headers=headers), end_s))
+        played += len(batch)
+    return replace(source, blocks=lambda: iter(blocks), readout_count=played)
