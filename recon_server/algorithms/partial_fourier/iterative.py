@@ -1,0 +1,70 @@
+"""Cuppen's method and POCS: they take turns between the low-resolution phase and the acquired samples."""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.fft
+from pydantic import Field
+
+from protocol.options import Options
+from recon_server.algorithms.interface import Algorithm, Estimate
+from recon_server.algorithms.partial_fourier.method import Method
+from recon_server.algorithms.partial_fourier.symmetry import Symmetry, unit_phase
+from recon_server.numerics.sampling import extent
+from recon_server.numerics.threads import parallel_map
+
+
+class CuppenParameters(Options):
+    iterations: int = Field(2, ge=1, le=1000, description="Rounds of conjugation")
+
+
+class PocsParameters(Options):
+    iterations: int = Field(10, ge=1, le=1000, description="Rounds of projection")
+
+
+def cuppen(kspace: np.ndarray, symmetry: Symmetry, parameters: CuppenParameters) -> Estimate:
+    """The missing samples come from the image's conjugate, turned by twice the phase."""
+    return _iterate(kspace, symmetry, parameters.iterations, lambda image, phase: image.conj() * phase * phase)
+
+
+def pocs(kspace: np.ndarray, symmetry: Symmetry, parameters: PocsParameters) -> Estimate:
+    """The missing samples come from the nearest image that is real once the phase is taken out."""
+    return _iterate(kspace, symmetry, parameters.iterations, lambda image, phase: (image * phase.conj()).real * phase)
+
+
+def _iterate(
+    kspace: np.ndarray, symmetry: Symmetry, iterations: int, constrain: Callable[[np.ndarray, np.ndarray], np.ndarray]
+) -> Estimate:
+    mask = symmetry.mask
+    known = np.zeros_like(mask)
+    known[extent(mask | symmetry.missing)] = True
+    unknown = known & ~mask
+    # An axis along which the sampling does not change stays in image space throughout.
+    varying = [axis for axis in (0, 1) if np.diff(mask, axis=axis).any()]
+    constant = [axis for axis in (0, 1) if axis not in varying]
+
+    def complete(coil: np.ndarray) -> np.ndarray:
+        hybrid = scipy.fft.ifftn(coil, axes=constant).copy()
+        phase = unit_phase(scipy.fft.ifftn(hybrid * symmetry.window, axes=varying, overwrite_x=True))
+        for _ in range(iterations):
+            image = constrain(scipy.fft.ifftn(hybrid, axes=varying), phase)
+            np.copyto(hybrid, scipy.fft.fftn(image, axes=varying, overwrite_x=True), where=unknown)
+        return np.where(unknown, scipy.fft.fftn(hybrid, axes=constant), coil)
+
+    return Estimate(kspace=np.stack(parallel_map(complete, kspace)), mask=known)
+
+
+CUPPEN = Algorithm(
+    "cuppen",
+    "Partial Fourier by repeated conjugation about a low-resolution phase",
+    Method("cuppen", cuppen),
+    CuppenParameters,
+    fills_kspace=True,
+)
+POCS = Algorithm(
+    "pocs",
+    "Partial Fourier by projections onto a low-resolution phase and the data",
+    Method("pocs", pocs),
+    PocsParameters,
+    fills_kspace=True,
+)

@@ -1,0 +1,1 @@
+"""Offline training of pf-cnn on stored scans."""
