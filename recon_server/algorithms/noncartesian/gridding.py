@@ -2,11 +2,13 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from protocol.options import Options
 from recon_server.algorithms.interface import Algorithm, Estimate, Frame
+from recon_server.algorithms.noncartesian.half_density import Completed
 from recon_server.algorithms.noncartesian.samples import (
     Weighting,
     acquired_points,
@@ -44,5 +46,9 @@ class Gridding:
 
 
 GRIDDING = Algorithm(
-    "gridding", "Density weights and a non-uniform FFT, for any trajectory", Gridding, cartesian=False, warm_up=warm_up
+    "gridding",
+    "Density weights and a non-uniform FFT, for any trajectory",
+    partial(Completed, Gridding),
+    cartesian=False,
+    warm_up=warm_up,
 )

@@ -1,0 +1,48 @@
+"""The baseline of the spiral's first papers: linear interpolation onto the rectangular grid, then an FFT."""
+
+from functools import partial
+
+import numpy as np
+import scipy.sparse
+import scipy.spatial
+
+from protocol.errors import InputError
+from protocol.options import Options
+from recon_server.algorithms.interface import Algorithm, Estimate, Frame
+from recon_server.algorithms.noncartesian.half_density import Completed
+from recon_server.algorithms.noncartesian.samples import acquired_points, acquired_samples, pattern
+from recon_server.numerics.cache import PlanCache
+
+
+class Interpolation:
+    def __init__(self, first: Frame, parameters: Options) -> None:
+        self._plans: PlanCache[scipy.sparse.csr_array] = PlanCache()
+
+    def __call__(self, frame: Frame) -> Estimate:
+        matrix = self._plans.get(pattern(frame), lambda: _to_grid(acquired_points(frame), frame.shape))
+        return Estimate(kspace=(matrix @ acquired_samples(frame).T).T.reshape(-1, *frame.shape))
+
+
+def _to_grid(points: np.ndarray, shape: tuple[int, int]) -> scipy.sparse.csr_array:
+    """(grid point, sample): each takes the corners of the triangle of samples that it lies in."""
+    try:
+        triangles = scipy.spatial.Delaunay(points)
+    except scipy.spatial.QhullError:
+        raise InputError("spiral-interp needs samples that span an area of k-space; these lie on one line") from None
+    ky, kx = np.meshgrid(*((np.arange(size) - size // 2) / size for size in shape), indexing="ij")
+    grid = np.stack([kx.ravel(), ky.ravel()], axis=-1)
+    found = triangles.find_simplex(grid)
+    inside = np.flatnonzero(found >= 0)
+    affine = triangles.transform[found[inside]]
+    shares = np.einsum("pij,pj->pi", affine[:, :2], grid[inside] - affine[:, 2])
+    weights = np.column_stack([shares, 1 - shares.sum(axis=1)]).astype(np.float32)
+    places = np.repeat(inside, 3), triangles.simplices[found[inside]].ravel()
+    return scipy.sparse.csr_array((weights.ravel(), places), shape=(len(grid), len(points)))
+
+
+SPIRAL_INTERP = Algorithm(
+    "spiral-interp",
+    "Linear interpolation onto the rectangular grid; a baseline",
+    partial(Completed, Interpolation),
+    cartesian=False,
+)

@@ -1,0 +1,77 @@
+"""Projections of an object from its spectrum on lines through k = 0 (Ahn, Kim, Oh, Lee and Yi).
+
+Each half of a line is sampled evenly, so an FFT sums it. But the sum assumes one pitch between the two
+halves, where the gap is anything from none to two: that is the DC offset, and it changes with the angle.
+"""
+
+import math
+from typing import Literal
+
+import numpy as np
+import scipy.fft
+
+DcOffset = Literal["none", "area", "fit"]
+
+_OVERSAMPLING = 1.05  # keeps the edge of k-space clear of the projections' own Nyquist frequency
+_REGULARISATION = 1e-3
+_RANK = 10
+
+
+class Projector:
+    """For lines whose halves have `length` samples, `pitch` apart from `offsets` (half, line) pitches on.
+
+    A projection spans 1 / pitch pixels in steps of `step`, with its centre at index n // 2.
+    """
+
+    def __init__(self, offsets: np.ndarray, length: int, pitch: float, dc_offset: DcOffset) -> None:
+        self.size = scipy.fft.next_fast_len(max(length, math.ceil(_OVERSAMPLING / pitch)))
+        self.step = 1 / (pitch * self.size)
+        positions = np.arange(self.size) / self.size - self.size // 2 / self.size
+        self._shifts = (pitch * np.exp(2j * np.pi * offsets[..., None] * positions)).astype(np.complex64)
+        self._shifts[1] = self._shifts[1].conj()
+        self._pitch = np.float32(pitch)
+        self._excess = (offsets.sum(axis=0) - 1).astype(np.float32) if dc_offset == "area" else None
+        self._fit = _Fit(offsets, length) if dc_offset == "fit" else None
+
+    def __call__(self, halves: np.ndarray, origin: np.ndarray) -> np.ndarray:
+        """(line, position) from the samples (half, line, sample) and the one at k = 0."""
+        constant = np.zeros(halves.shape[1], np.complex64)
+        if self._fit:
+            halves, constant = self._fit(halves, origin)
+        elif self._excess is not None:
+            # Fill a gap with the sample at k = 0; take away an overlap at the height of the samples that make it.
+            constant = self._excess * np.where(self._excess > 0, origin, halves[..., 0].mean(axis=0))
+        forwards = scipy.fft.fftshift(scipy.fft.ifft(halves[0], self.size, norm="forward"), -1)
+        backwards = scipy.fft.fftshift(scipy.fft.fft(halves[1], self.size), -1)
+        return forwards * self._shifts[0] + backwards * self._shifts[1] + self._pitch * constant[:, None]
+
+
+class _Fit:
+    """The regularised least-squares projection is the same sum, taken over (G + λ)⁻¹ times the samples.
+
+    G holds the sinc of the distances between a line's samples. Within a half it is the identity, and all its
+    other columns are multiples of (−1)ⁿ / (n + x). A few vectors span those, so G is inverted in that span alone.
+    """
+
+    def __init__(self, offsets: np.ndarray, length: int) -> None:
+        n = np.arange(length)
+        columns = (-1.0) ** n[:, None] / (n[:, None] + np.geomspace(1e-3, length + 2, 8 * _RANK))
+        basis = np.linalg.svd(columns / np.linalg.norm(columns, axis=0), full_matrices=False)[0][:, :_RANK]
+        rank = basis.shape[1]
+        first, second = slice(0, rank), slice(rank, 2 * rank)
+
+        upper = np.zeros((offsets.shape[1], 2 * rank + 1, 2 * rank + 1))
+        # Between the halves, G depends on the sum of the two indices only.
+        pairs = np.array([[np.convolve(left, right) for right in basis.T] for left in basis.T])
+        across = np.sinc(offsets.sum(axis=0)[:, None] + np.arange(2 * length - 1))
+        upper[:, first, second] = np.tensordot(across, pairs, (1, 2))
+        upper[:, first, -1], upper[:, second, -1] = np.sinc(offsets[..., None] + n) @ basis
+        identity = np.eye(2 * rank + 1)
+        gram = identity + (upper + upper.swapaxes(1, 2)) / (1 + _REGULARISATION)
+        self._basis, self._changes = basis.astype(np.complex64), (np.linalg.inv(gram) - identity).astype(np.complex64)
+
+    def __call__(self, halves: np.ndarray, origin: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        lines = halves.shape[1]
+        coefficients = np.hstack([*(halves @ self._basis), np.full((lines, 1), origin)])
+        change = (self._changes @ coefficients[..., None])[..., 0]
+        return halves + change[:, :-1].reshape(lines, 2, -1).swapaxes(0, 1) @ self._basis.T, origin + change[:, -1]
