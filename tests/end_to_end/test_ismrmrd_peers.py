@@ -102,6 +102,24 @@ def test_the_usual_config_names_work(server, config, acceleration, algorithm):
     assert error(image.data[0, 0], TRUTH) < 0.01
 
 
+@pytest.mark.parametrize("config", ["Generic_Spiral.xml", "Generic_CPU_Gridding_Recon.xml"])
+def test_the_usual_gridding_configs_work(server, config):
+    spiral = header()
+    spiral.encoding[0].trajectory = xsd.trajectoryType.SPIRAL
+    along = np.arange(300) / 300
+    y, x = (np.arange(size) - size // 2 for size in TRUTH.shape)
+    shots = []
+    for shot in range(63):
+        k = 0.5 * along * np.exp(2j * np.pi * (along + shot / 63))
+        along_y, along_x = np.exp(-2j * np.pi * np.outer(k.imag, y)), np.exp(-2j * np.pi * np.outer(k.real, x))
+        samples = ((along_y @ COILS) * along_x).sum(axis=-1).astype(np.complex64)
+        shots.append(ismrmrd.Acquisition.from_array(samples, np.stack([k.real, k.imag], -1).astype(np.float32)))
+        shots[-1].idx.kspace_encode_step_1 = shot
+    (image,), _ = session(server, ConfigFile(config), spiral, *shots)
+    assert algorithm_of(image) == "gridding"
+    assert error(image.data[0, 0], TRUTH) < 0.03
+
+
 def test_json_after_the_header_replaces_the_config_and_sets_parameters(server):
     text = json.dumps({"version": "1.1.0", "parameters": {"config": "fft", "output": "complex"}})
     (image,), _ = session(server, ConfigFile("openrecon"), header(), text, *lines())
