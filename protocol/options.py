@@ -1,14 +1,22 @@
 """Typed settings and parameters, read the way people type them."""
 
 import re
+import unicodedata
 from collections.abc import Mapping
-from typing import Any, Literal, Self, get_args, get_origin
+from types import UnionType
+from typing import Annotated, Any, Literal, Self, Union, get_args, get_origin
 
 from pydantic import BaseModel, ConfigDict, ValidationError
 
 from protocol.errors import InputError, unknown_name
 
-_FRACTION = re.compile(r"(\d+(?:\.\d+)?)\s*/\s*(0*[1-9]\d*)")
+_FRACTION = re.compile(r"([-+]?\d+(?:\.\d+)?)\s*[/\u2044]\s*(0*[1-9]\d*)")
+_PERCENT = re.compile(r"(\d+(?:\.\d+)?)\s*%")
+_EXPONENT = re.compile(r"\d+(?:\.\d+)?[eE]\+?\d{1,2}")
+# Not 1,000, whose comma may separate thousands.
+_DECIMAL_COMMA = re.compile(r"(?![-+]?[1-9]\d{0,2},\d{3}$)[-+]?\d+,\d+(?:[eE][-+]?\d+)?")
+_NUMBERS = {int, float, type(None)}
+_QUOTES = ('""', "''", "\u201c\u201d", "\u2018\u2019", "\u201e\u201c")
 
 
 class Options(BaseModel):
@@ -23,6 +31,8 @@ class Options(BaseModel):
         for name in given:
             if name not in cls.model_fields:
                 raise unknown_name(kind, name, cls.model_fields, field=name)
+            if isinstance(given[name], bool) and _kinds(cls.model_fields[name].annotation) <= _NUMBERS:
+                raise InputError(f"{kind} {name}={given[name]}: it should be a number", name)
         try:
             return cls(**{name: _typed(v, cls.model_fields[name].annotation) for name, v in given.items()})
         except ValidationError as error:
@@ -53,23 +63,48 @@ def first_problem(error: ValidationError) -> str:
     return f"{place}: {reason}" if place else reason
 
 
+def unquoted(text: str) -> str:
+    """Without the quotes that Windows' shell leaves in, or that a word processor curled."""
+    text = text.strip()
+    return text[1:-1].strip() if len(text) > 1 and text[0] + text[-1] in _QUOTES else text
+
+
+def _kinds(annotation: Any) -> set[Any]:
+    """The types that a field may take."""
+    if get_origin(annotation) is Annotated:
+        return _kinds(get_args(annotation)[0])
+    if get_origin(annotation) in (Union, UnionType):
+        return set().union(*map(_kinds, get_args(annotation)))
+    return {annotation}
+
+
 def _typed(value: Any, annotation: Any) -> Any:
     """Turn typed text such as `6/8`, `None` or `Golden` into what the field expects."""
     if not isinstance(value, str):
         return value
-    text = value.strip()
-    kinds = [annotation, *get_args(annotation)]
-    choices = [choice for kind in kinds if get_origin(kind) is Literal for choice in get_args(kind)]
-    for choice in choices:
-        if str(choice).lower() == text.lower():
+    text, kinds = unquoted(value), _kinds(annotation)
+    for choice in (choice for kind in kinds if get_origin(kind) is Literal for choice in get_args(kind)):
+        if str(choice).lower().replace("_", "-") == text.lower().replace("_", "-"):
             return choice
     if type(None) in kinds and text.lower() in ("", "none", "null", "auto"):
         return None
-    if any(get_origin(kind) is tuple for kind in kinds) and "," in text:
-        return [part.strip() for part in text.strip("()[]").split(",")]
-    if str not in kinds and (fraction := _FRACTION.fullmatch(text)):
+    if str in kinds:
+        return text
+    text = unicodedata.normalize("NFKC", text).replace("−", "-")
+    if any(get_origin(kind) is tuple for kind in kinds):
+        # Spaces separate, except around the x of a size.
+        parts = re.split(r"\s*[,;]\s*|(?<=\d)\s+(?=[-+.\d])", text.strip("()[] "))
+        return [_number(part) for part in parts] if len(parts) > 1 else parts[0]
+    return _number(text)
+
+
+def _number(text: str) -> float | str:
+    """The forms of a number that pydantic does not read."""
+    if fraction := _FRACTION.fullmatch(text):
         return float(fraction[1]) / float(fraction[2])
-    return text
+    if percent := _PERCENT.fullmatch(text):
+        return float(percent[1]) / 100
+    return float(text.replace(",", ".")) if _DECIMAL_COMMA.fullmatch(text) or _EXPONENT.fullmatch(text) else text
 
 
 def _explain(error: ValidationError, given: Mapping[str, Any], kind: str) -> InputError:

@@ -13,6 +13,7 @@ from protocol.data import Readouts, Waveform
 from protocol.errors import InputError
 from protocol.header import ScanHeader
 from protocol.mrd import xml
+from protocol.mrd.schema import valid_header
 from protocol.mrd.stream import refuse_compressed
 from protocol.records import READOUT_HEADER, WAVEFORM_HEADER
 
@@ -61,6 +62,7 @@ class MrdReader:
         self.path = path
         with open_hdf5(path) as file:
             groups = raw_groups(file)
+            group = group and group.strip("/")
             if not groups:
                 raise InputError(f"{path} holds no MRD readouts")
             if (group is None and len(groups) > 1) or (group is not None and group not in groups):
@@ -70,6 +72,8 @@ class MrdReader:
                 raise InputError(f"{path} has no XML header in the group {self._group}")
             self.header = xml.parse_header(xml.decode_text(read_text(file[self._group]["xml"])))
             self.readout_count = len(file[self._group]["data"])
+            if not self.readout_count:
+                raise InputError(f"{path} holds no MRD readouts")
 
     def __iter__(self) -> Iterator[Readouts | Waveform]:
         with open_hdf5(self.path) as file:
@@ -117,6 +121,7 @@ def _batches(rows: np.ndarray, first: int) -> Iterator[Readouts]:
     changes = np.flatnonzero((shapes[1:] != shapes[:-1]).any(axis=1)) + 1
     for start, stop in pairwise([0, *changes.tolist(), len(rows)]):
         coils, samples, columns = shapes[start].tolist()
+        limits.require_at_most("the number of coils", coils, limits.COILS)
         if coils and samples:
             number = first + start
             data = _stack(rows["data"][start:stop], (coils, 2 * samples), "data", number)
@@ -138,7 +143,7 @@ class MrdWriter:
     def __init__(self, path: Path, header: ScanHeader) -> None:
         self._file = h5py.File(path, "w")
         self._group = self._file.create_group("dataset")
-        text = xml.format_header(header).encode()
+        text = valid_header(header).encode()
         self._group.create_dataset("xml", data=[text], dtype=h5py.string_dtype("ascii"))
 
     @property

@@ -23,6 +23,7 @@ _STEPS = ("kspace_encoding_step_1", "kspace_encoding_step_2")
 _LIMITS = {step.replace("encoding", "encode"): step for step in _STEPS} | {
     name: name for name in ("average", "slice", "contrast", "phase", "repetition", "set", "segment")
 }
+_TRAJECTORIES = ("cartesian", "epi", "radial", "goldenangle", "spiral")
 _CALIBRATION_MODES = {mode: mode for mode in ("embedded", "separate", "interleaved")} | {"external": "separate"}
 
 
@@ -147,16 +148,27 @@ def format_header(header: ScanHeader) -> str:
     return _document(Element("ismrmrdHeader", xmlns=_NAMESPACE), content)
 
 
+def header_sections(text: str) -> dict[str, list[Element]]:
+    """The header's top-level elements by name, in their order."""
+    sections: dict[str, list[Element]] = {}
+    for element in parse_xml(text.strip(), "the MRD header"):
+        sections.setdefault(element.tag, []).append(element)
+    return sections
+
+
+def join_sections(sections: Mapping[str, list[Element]]) -> str:
+    root = Element("ismrmrdHeader", xmlns=_NAMESPACE)
+    root.extend([element for elements in sections.values() for element in elements])
+    return _document(root, {})
+
+
 def with_encodings(header: ScanHeader, encodings: tuple[Encoding, ...]) -> ScanHeader:
     """`header` with other encodings, also in the XML that it came from."""
     text = header.mrd_xml
     if text is not None:
-        root, new = parse_xml(text.strip(), "the MRD header"), Element("")
+        sections, new = header_sections(text), Element("")
         _fill(new, {"encoding": [_encoding_content(encoding) for encoding in encodings]})
-        at = [child.tag for child in root].index("encoding")
-        root[at:] = [*new, *(child for child in root[at:] if child.tag != "encoding")]
-        root.attrib = {"xmlns": _NAMESPACE}
-        text = _document(root, {})
+        text = join_sections(sections | {"encoding": list(new)})
     return header.model_copy(update={"encodings": encodings, "mrd_xml": text})
 
 
@@ -174,7 +186,7 @@ def _encoding_content(encoding: Encoding) -> dict[str, Any]:
         "encodingLimits": {
             tag: encoding.limits[counter].model_dump() for counter, tag in _LIMITS.items() if counter in encoding.limits
         },
-        "trajectory": encoding.trajectory,
+        "trajectory": encoding.trajectory if encoding.trajectory in _TRAJECTORIES else "other",
     }
     if described := encoding.trajectory_parameters.items():
         # Readers of EPI headers look for whole numbers among the longs.

@@ -1,14 +1,20 @@
 """Scan files: a preset with its settings, and perhaps an algorithm, as TOML."""
 
-import codecs
+import json
+import re
 import tomllib
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from protocol import limits
-from protocol.errors import InputError
-from protocol.options import canonical_keys
+from protocol.errors import InputError, unknown_name
+from protocol.options import canonical_keys, unquoted
+from scanner_sim.sequences.presets import find_preset
+
+_KEYS = {"preset": str, "algorithm": str, "settings": dict, "parameters": dict}
+_ASSIGNMENT = re.compile(r"""\s*([\w\s-]+?)\s*=\s*(["'“‘].*?["'”’]|.*?)\s*(?:(?<!\S)#.*)?""")  # noqa: RUF001
+_MOST_REPAIRS = 200
 
 
 @dataclass(frozen=True)
@@ -21,14 +27,63 @@ class ScanFile:
 
 def read_scan_file(path: Path) -> ScanFile:
     try:
-        limits.require_at_most(f"the size of {path} in bytes", path.stat().st_size, limits.HEADER_BYTES)
-        raw = path.read_bytes()
-        utf16 = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-        values = canonical_keys(tomllib.loads(raw.decode("utf-16" if utf16 else "utf-8-sig")), "key")
+        with path.open("rb") as file:
+            raw = file.read(limits.HEADER_BYTES + 1)
+        limits.require_at_most("its size in bytes", len(raw), limits.HEADER_BYTES)
+        return _interpret(_parse(_lines(raw)), path.parent)
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}") from None
-    except ValueError as error:
-        raise InputError(f"{path}: {error}") from None
-    preset, algorithm = values.pop("preset", "gre"), values.pop("algorithm", None)
-    parameters, settings = values.pop("parameters", {}), values.pop("settings", {})
-    return ScanFile(preset, values | canonical_keys(settings, "setting"), algorithm, parameters)
+    except InputError as error:
+        raise InputError(f"{path}: {error}", error.field) from None
+
+
+def _lines(raw: bytes) -> list[str]:
+    """From UTF-8, -16 or -32. An old code page does not say which it is, so it is harmless only in comments."""
+    text = raw.decode(json.detect_encoding(raw), errors="replace")
+    lines = re.split(r"\r*\n|\r", text.replace("\ufeff", "").replace("\xa0", " ").rstrip("\x1a\0"))
+    for number, line in enumerate(lines, 1):
+        if "\ufffd" in line.partition("#")[0]:
+            raise InputError(f"line {number} is not UTF-8 text; save the file as UTF-8")
+    return lines
+
+
+def _parse(lines: list[str]) -> dict[str, Any]:
+    """As TOML, except that a value may also be typed as after -s: `6/8`, `128x96`, `True`, a name without quotes."""
+    problems: dict[int, str] = {}
+    while True:
+        try:
+            return tomllib.loads("\n".join(lines) + "\n")
+        except RecursionError:
+            raise InputError("it is nested too deeply") from None
+        except ValueError as error:
+            found = re.search(r"at line (\d+)", str(error))
+            index = int(found[1]) - 1 if found else -1
+            typed = _ASSIGNMENT.fullmatch(lines[index][:4096]) if 0 <= index < len(lines) else None
+            if not typed or index in problems or len(problems) == _MOST_REPAIRS:
+                problem = problems.get(index, str(error)).replace("Cannot overwrite a value", "a key is given twice")
+                raise InputError(f"it is not valid TOML: {problem}") from None
+            problems[index] = str(error)
+            lines[index] = " = ".join(json.dumps(part, ensure_ascii=False) for part in typed.groups())
+
+
+def _interpret(document: dict[str, Any], folder: Path) -> ScanFile:
+    values = canonical_keys(document, "key")
+    for key, kind in _KEYS.items():
+        if not isinstance(values.get(key, kind()), kind):
+            raise InputError(f"{key} must be a {'name' if kind is str else f'table, begun with [{key}]'}", key)
+    preset, algorithm = unquoted(values.pop("preset", "gre")), unquoted(values.pop("algorithm", "")) or None
+    parameters, table = values.pop("parameters", {}), canonical_keys(values.pop("settings", {}), "setting")
+    known = find_preset(preset).settings.model_fields
+    for key in values:
+        if key not in known:
+            raise unknown_name("key", key, [*known, *_KEYS], key)
+        if key in table:
+            raise InputError(f"the setting {key!r} is given twice", key)
+    for key in table.keys() & _KEYS:
+        raise InputError(f"{key} belongs at the top of the file, above [settings]", key)
+    settings = values | table
+    # A picture is looked for beside the scan file first, so that the two can be moved together.
+    if isinstance(name := settings.get("phantom"), str) and name.lower().rstrip("\"' ").endswith(".npy"):
+        beside = folder / unquoted(name)
+        settings["phantom"] = str(beside) if beside.is_file() else name
+    return ScanFile(preset, settings, algorithm, parameters)

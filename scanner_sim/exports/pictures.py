@@ -8,38 +8,30 @@ import numpy as np
 from PIL import Image as Picture
 
 from protocol.header import ScanHeader
-from scanner_sim.run.series import ImageSeries, magnitude
+from scanner_sim.exports.stack import Stack, finite
 
 _FRAME_MS = 100
+_WHITE_PERCENTILE = 99.8
 
 
-def _grey_slices(series: ImageSeries, index: int) -> Iterator[np.ndarray]:
+def _pictures(stack: Stack) -> Iterator[Picture.Image]:
     """Every slice as 8 bits, under one window, so that a change in brightness is one in the data."""
-
-    def volumes() -> Iterator[np.ndarray]:
-        return (np.nan_to_num(magnitude(image), posinf=0, neginf=0) for image in series.images(index))
-
-    ranges = np.array([(min(v.min(), 0), np.percentile(v, 99.8) or v.max()) for v in volumes()], float)
-    black, white = ranges[:, 0].min(), ranges[:, 1].max()
-    for volume in volumes():
-        yield from np.rint(255 * np.clip((volume - black) / (white - black or 1), 0, 1)).astype(np.uint8)
+    ranges = [(min(v.min(), 0), np.percentile(v, _WHITE_PERCENTILE) or v.max()) for v in map(finite, stack.volumes())]
+    black, white = float(np.min(ranges)), float(np.max(ranges))
+    for volume in map(finite, stack.volumes()):
+        grey = np.rint(255 * np.clip((volume - black) / (white - black or 1), 0, 1))
+        yield from map(Picture.fromarray, grey.astype(np.uint8))
 
 
-def _largest(series: ImageSeries, index: int) -> tuple[int, int]:
-    rows, columns = zip(*series.slice_shapes(index), strict=True)
-    return max(rows), max(columns)
-
-
-def write_png(path: Path, series: ImageSeries, index: int, header: ScanHeader) -> None:
-    count, (height, width) = len(series.slice_shapes(index)), _largest(series, index)
+def write_png(path: Path, stack: Stack, header: ScanHeader) -> None:
+    count, height, width = stack.shape
     across = math.ceil(math.sqrt(count))
     sheet = Picture.new("L", (across * width, math.ceil(count / across) * height))
-    for number, grey in enumerate(_grey_slices(series, index)):
-        sheet.paste(Picture.fromarray(grey), (number % across * width, number // across * height))
+    for number, picture in enumerate(_pictures(stack)):
+        sheet.paste(picture, (number % across * width, number // across * height))
     sheet.save(path, "PNG")
 
 
-def write_gif(path: Path, series: ImageSeries, index: int, header: ScanHeader) -> None:
-    height, width = _largest(series, index)
-    frames = (Picture.fromarray(grey).crop((0, 0, width, height)) for grey in _grey_slices(series, index))
+def write_gif(path: Path, stack: Stack, header: ScanHeader) -> None:
+    frames = _pictures(stack)
     next(frames).save(path, "GIF", save_all=True, append_images=frames, duration=_FRAME_MS, loop=0)

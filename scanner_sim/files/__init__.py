@@ -10,6 +10,7 @@ from scanner_sim.files.arrays import open_arrays
 from scanner_sim.files.formats import Format, detect, reading
 from scanner_sim.files.mrd import open_mrd_file, open_mrd_stream
 from scanner_sim.files.settings import ReplaySettings
+from scanner_sim.files.thinning import thin_out
 from scanner_sim.files.twix import open_twix
 from scanner_sim.source import Block, Source
 
@@ -24,6 +25,7 @@ def open_file(path: Path, settings: Mapping[str, Any]) -> Source:
     with reading(path):
         kind = detect(path)
         source = _READERS[kind](path, parsed) if kind in _READERS else open_arrays(path, kind, parsed)
+        source = thin_out(source, parsed) if parsed.thins else source
 
     def blocks() -> Iterator[Block | Waveform]:
         with reading(path):

@@ -11,6 +11,7 @@ from scanner_sim.source import Block
 
 NOMINAL_STEP_S = 5e-3
 _LONGEST_STEP_S = 10.0
+_LONGEST_WITHOUT_TR_S = 1.0  # headers without a TR come from simulators, and some of those stamp in microseconds
 
 
 def clocked(items: Iterable[Readouts | Waveform], header: ScanHeader) -> Iterator[Block | Waveform]:
@@ -18,7 +19,7 @@ def clocked(items: Iterable[Readouts | Waveform], header: ScanHeader) -> Iterato
 
     A step backwards or a long one is midnight, a pause between measurements, or a stamp in other units.
     """
-    longest_s = max(_LONGEST_STEP_S, 2 * (header.tr_s or 0))
+    longest_s = max(_LONGEST_STEP_S, 2 * header.tr_s) if header.tr_s else _LONGEST_WITHOUT_TR_S
     now_s, previous, ticking = 0.0, None, False
     for item in items:
         if isinstance(item, Waveform):

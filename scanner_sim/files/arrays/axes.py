@@ -14,6 +14,7 @@ from protocol.header import Limit, Space
 from protocol.records import FRAME_COUNTERS, Flag, new_readout_headers
 from scanner_sim.files.arrays.containers import Index, StoredArray
 from scanner_sim.files.formats import Format
+from scanner_sim.files.lattice import LINE
 
 Axes = tuple[str, ...]
 Counters = dict[str, int]
@@ -105,6 +106,10 @@ class NamedArray:
     def __str__(self) -> str:
         return ", ".join(f"{name} {self.size(name)}" for name in self._names if name != UNUSED)
 
+    @property
+    def note(self) -> str:
+        return f"the array was read as ({self}); the setting axes overrules that"
+
     def size(self, name: str) -> int:
         return self._array.shape[self._names.index(name)] if name in self._names else 1
 
@@ -137,7 +142,7 @@ class NamedArray:
     def readouts(self, counters: Counters, lines: np.ndarray, data: np.ndarray, ends: tuple[bool, bool]) -> Readouts:
         """`ends` says whether these are the first and the last of their frame."""
         headers = new_readout_headers(len(lines))
-        headers["idx"]["kspace_encode_step_1"] = lines
+        headers["idx"][LINE] = lines
         for name, value in counters.items():
             headers["idx"][name] = value
         headers["position"][:, 2] = (

@@ -23,7 +23,7 @@ from scanner_sim.files.arrays.axes import (
 from scanner_sim.files.arrays.containers import Container, StoredArray
 from scanner_sim.files.clock import clocked
 from scanner_sim.files.formats import Format
-from scanner_sim.files.lattice import find_lattice, line_limit
+from scanner_sim.files.lattice import LINE, PARTITION, find_lattice, line_limit
 from scanner_sim.files.settings import ReplaySettings
 from scanner_sim.source import Source
 
@@ -43,14 +43,15 @@ def cartesian_source(container: Container, stored: StoredArray, settings: Replay
     array = NamedArray(stored, names, CARTESIAN)
     unit_space((array.size("kx"), array.size("ky"), array.size("kz")))
     pattern = _Pattern(array)
-    warnings = []
-    if pattern.empty_frames:
-        warnings.append(f"{pattern.empty_frames} of the array's frames are all zero, and give no image")
-    conventional = names in (CARTESIAN, CARTESIAN[1:]) or container.fastmri or stored.format is Format.CFL
-    if not (settings.axes or conventional):
-        warnings.append(f"the array was read as ({array}); the setting axes overrules that")
-    header = _header(array, pattern, stated)
-    return Source(header, lambda: clocked(_readouts(array, pattern), header), pattern.readouts, None, tuple(warnings))
+    header, empty = _header(array, pattern, stated), pattern.empty_frames
+    guessed = not settings.axes and names not in (CARTESIAN, CARTESIAN[1:])
+    return Source(
+        header,
+        lambda: clocked(_readouts(array, pattern), header),
+        pattern.readouts,
+        warnings=(f"{empty} of the array's frames are all zero, and give no image",) if empty else (),
+        notes=(array.note,) if guessed else (),
+    )
 
 
 def _likely_axes(container: Container, array: StoredArray, stated: ScanHeader | None) -> Axes:
@@ -61,7 +62,7 @@ def _likely_axes(container: Container, array: StoredArray, stated: ScanHeader | 
     names = bart_axes(array, ("kx", "ky", "kz") if array.shape[0] > 1 else ("kz", "kx", "ky"))
     if names and {"kx", "ky"} <= set(names):
         return names
-    if array.format is Format.HDF5 and len(array.shape) in (3, 4) and (container.fastmri or len(array.shape) == 4):
+    if _is_fastmri(container, array):
         outer = ("slice", "coil")[: len(array.shape) - 2]
         x, y, _ = stated.encoding.encoded.matrix if stated else (0, 0, 0)
         if stated and (x == y or array.shape[-2:] != (y, x)):
@@ -78,6 +79,13 @@ def _likely_axes(container: Container, array: StoredArray, stated: ScanHeader | 
     return _by_missing_lines(array, names)
 
 
+def _is_fastmri(container: Container, array: StoredArray) -> bool:
+    """Its single-coil files have three axes, and only their other contents tell those from (coil, ky, kx)."""
+    if array.format is not Format.HDF5 or array.name != "kspace":
+        return False
+    return len(array.shape) == 4 or (len(array.shape) == 3 and container.fastmri)
+
+
 def _by_missing_lines(array: StoredArray, names: Axes) -> Axes:
     """Whole lines go missing along ky only, so gaps along the other axis mean that the two are swapped."""
     named = NamedArray(array, names, CARTESIAN)
@@ -88,7 +96,7 @@ def _by_missing_lines(array: StoredArray, names: Axes) -> Axes:
 
 
 def _has_gaps(acquired: np.ndarray | np.bool) -> bool:
-    return np.count_nonzero(np.ediff1d(np.flatnonzero(acquired)) > 1) > 1
+    return int((np.ediff1d(np.flatnonzero(acquired)) > 1).sum()) > 1
 
 
 class _Pattern:
@@ -135,8 +143,8 @@ def _header(array: NamedArray, pattern: _Pattern, stated: ScanHeader | None) -> 
         x, y = np.minimum(wanted.matrix[:2], matrix[:2]).tolist()
         encoded, recon = unit_space(matrix, pixel_m), unit_space((x, y, 1), pixel_m)
     partitions = pattern.union.any(axis=1)
-    steps = {"kspace_encode_step_1": line_limit(pattern.union.any(axis=0), rows // 2)}
-    steps |= {"kspace_encode_step_2": line_limit(partitions, depth // 2)} if depth > 1 else {}
+    steps = {LINE: line_limit(pattern.union.any(axis=0), rows // 2)}
+    steps |= {PARTITION: line_limit(partitions, depth // 2)} if depth > 1 else {}
     encoding = Encoding(
         encoded=encoded,
         recon=recon,
@@ -158,6 +166,6 @@ def _readouts(array: NamedArray, pattern: _Pattern) -> Iterator[Readouts]:
             ends = z == partitions[0], z == partitions[-1]
             readouts = array.readouts(counters, lines, data if mask[z].all() else data[lines], ends)
             readouts.headers["flags"] |= flags[lines]
-            readouts.headers["idx"]["kspace_encode_step_2"] = z
+            readouts.headers["idx"][PARTITION] = z
             readouts.headers["center_sample"] = array.size("kx") // 2
             yield readouts

@@ -25,6 +25,7 @@ from scanner_sim.files.arrays.containers import Container, StoredArray
 from scanner_sim.files.arrays.variables import SHAPE_NAMES, WEIGHT_NAMES, known_as
 from scanner_sim.files.clock import clocked
 from scanner_sim.files.formats import Format
+from scanner_sim.files.lattice import LINE
 from scanner_sim.files.settings import ReplaySettings
 from scanner_sim.source import Source
 
@@ -54,7 +55,7 @@ def noncartesian_source(
     encoding = Encoding(
         encoded=space,
         recon=space,
-        limits={"kspace_encode_step_1": Limit(maximum=len(k) - 1), **array.series_limits},
+        limits={LINE: Limit(maximum=len(k) - 1), **array.series_limits},
         trajectory="other",
         trajectory_units="cycles_per_pixel",
     )
@@ -66,7 +67,8 @@ def noncartesian_source(
             yield replace(shots, trajectory=columns)
 
     count = len(k) * math.prod(limit.size for limit in array.series_limits.values())
-    return Source(header, lambda: clocked(readouts(), header), count, None, tuple(warnings))
+    notes = () if settings.axes or names == NONCARTESIAN[-len(names) :] else (array.note,)
+    return Source(header, lambda: clocked(readouts(), header), count, warnings=tuple(warnings), notes=notes)
 
 
 def _points(trajectory: StoredArray) -> np.ndarray:

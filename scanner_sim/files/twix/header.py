@@ -9,12 +9,18 @@ from protocol.errors import InputError
 from protocol.header import CalibrationMode, Limit, ScanHeader
 from protocol.options import first_problem
 from protocol.records import FRAME_COUNTERS, Flag, flagged
-from scanner_sim.files.lattice import find_lattice, line_limit
+from scanner_sim.files.lattice import (
+    LINE,
+    PARTITION,
+    find_lattice,
+    is_imaging,
+    is_reference,
+    line_limit,
+    lines_spanning,
+)
 from scanner_sim.files.twix.measurement import CENTRE_LINE, CENTRE_PARTITION
 from scanner_sim.files.twix.protocol import Protocol
 
-_LINE, _PARTITION = "kspace_encode_step_1", "kspace_encode_step_2"
-_NOT_IMAGING = Flag.NOISE | Flag.AUXILIARY | Flag.PHASE_CORRECTION
 _CARTESIAN = 1  # ucTrajectory
 _TRAPEZOIDAL = 2  # alRegridMode
 _SEPARATE_REFERENCES = (0x04, 0x08, 0x100)  # ucRefScanMode
@@ -30,7 +36,7 @@ class Survey:
     """What one pass over a measurement's readout headers shows."""
 
     def __init__(self, chunks: Iterable[np.ndarray]) -> None:
-        self.seen = {name: np.zeros(0x10000, bool) for name in (_LINE, _PARTITION, "average", *FRAME_COUNTERS)}
+        self.seen = {name: np.zeros(0x10000, bool) for name in (LINE, PARTITION, "average", *FRAME_COUNTERS)}
         self.readouts = self.navigators = 0
         self.flags = self.imaging_flags = np.uint64(0)
         self._heights: dict[int, float] = {}
@@ -38,11 +44,10 @@ class Survey:
         for headers in chunks:
             self.readouts += len(headers)
             self.flags |= np.bitwise_or.reduce(headers["flags"])
-            reference = flagged(headers, Flag.CALIBRATION) & ~flagged(headers, Flag.CALIBRATION_AND_IMAGING)
-            wanted = ~flagged(headers, _NOT_IMAGING) & ~reference
+            wanted = is_imaging(headers)
             if first is None:
                 before = slice(wanted.argmax() if wanted.any() else None)
-                self.navigators += int((flagged(headers, Flag.PHASE_CORRECTION) & ~reference)[before].sum())
+                self.navigators += int((flagged(headers, Flag.PHASE_CORRECTION) & ~is_reference(headers))[before].sum())
             if len(imaging := headers[wanted]):
                 first = imaging[0] if first is None else first
                 self._note(imaging, first["slice_dir"])
@@ -77,17 +82,17 @@ def scan_header(protocol: Protocol, survey: Survey) -> ScanHeader:
     number = protocol.number
     if number("MeasYaps.sKSpace.ucTrajectory") not in (0, _CARTESIAN):
         raise InputError("the scan is not Cartesian, and twix files hold no trajectory; convert it to MRD with one")
-    lines, partitions = survey.steps(_LINE, CENTRE_LINE), survey.steps(_PARTITION, CENTRE_PARTITION)
+    lines, partitions = survey.steps(LINE, CENTRE_LINE), survey.steps(PARTITION, CENTRE_PARTITION)
     if lines.size == 1:
         raise InputError("all readouts have one line number, so the file does not say where they lie in k-space")
     series = {name: line_limit(survey.seen[name], 0) for name in ("average", *FRAME_COUNTERS)}
     acceleration = [
         max(find_lattice(survey.seen[counter])[0], int(number(f"MeasYaps.sPat.{name}")) if limit.size > 1 else 1)
-        for counter, name, limit in ((_LINE, "lAccelFactPE", lines), (_PARTITION, "lAccelFact3D", partitions))
+        for counter, name, limit in ((LINE, "lAccelFactPE", lines), (PARTITION, "lAccelFact3D", partitions))
     ]
     epi = bool(survey.imaging_flags & Flag.REVERSE) and bool(survey.navigators or _ramp_sampled(protocol))
     encoding = _spaces(protocol, survey, lines, partitions) | {
-        "limits": {_LINE: lines, _PARTITION: partitions, **series},
+        "limits": {LINE: lines, PARTITION: partitions, **series},
         "trajectory": "epi" if epi else "cartesian",
         "trajectory_parameters": _epi_timing(protocol, survey) if epi else {},
         "acceleration": acceleration,
@@ -122,13 +127,10 @@ def _spaces(protocol: Protocol, survey: Survey, lines: Limit, partitions: Limit)
         1 + number("MeasYaps.sKSpace.dSliceOversamplingForDialog") * (partitions.size > 1),
     )
 
-    def spanning(limit: Limit, stated: float) -> int:
-        return max(int(stated), 2 * (limit.center - limit.minimum), 2 * (limit.maximum - limit.center) + 1)
-
-    rows = spanning(lines, number("MeasYaps.sKSpace.lPhaseEncodingLines"))
+    rows = lines_spanning(lines, int(number("MeasYaps.sKSpace.lPhaseEncodingLines")))
     depth = slices = 1
     if partitions.size > 1:
-        depth = spanning(partitions, number("MeasYaps.sKSpace.lPartitions"))
+        depth = lines_spanning(partitions, int(number("MeasYaps.sKSpace.lPartitions")))
         slices = int(number("MeasYaps.sKSpace.lImagesPerSlab")) or depth
     fov_m = read, phase, thickness or 1e-3
     return {
@@ -146,7 +148,7 @@ def _calibration(protocol: Protocol, survey: Survey, accelerated: bool) -> Calib
         return "embedded"
     if survey.flags & Flag.CALIBRATION:
         return "separate"
-    return "interleaved" if accelerated and find_lattice(survey.seen[_LINE])[0] == 1 else None
+    return "interleaved" if accelerated and find_lattice(survey.seen[LINE])[0] == 1 else None
 
 
 def _ramp_sampled(protocol: Protocol) -> bool:
@@ -157,7 +159,7 @@ def _epi_timing(protocol: Protocol, survey: Survey) -> dict[str, float]:
     """Under the names of Gadgetron's ConventionalEPI, with times in microseconds."""
     samples = int(survey.first["number_of_samples"])
     timing = {
-        "etl": int(survey.seen[_LINE].sum()),
+        "etl": int(survey.seen[LINE].sum()),
         "numberOfNavigators": survey.navigators,
         "numSamples": samples,
         "dwellTime": protocol.number("Meas.aflRegridADCDuration.0") / samples or protocol.dwell_us,
