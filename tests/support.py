@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 
 ROOT = Path(__file__).parent.parent
+PLUGINS = ROOT / "tests/plugins"
 
 
 def environment(*extra_paths):

@@ -101,7 +101,9 @@ class Grappa:
             eigenvalues = np.linalg.eigvalsh(correlations.gram(range(3), range(3), 3)) / correlations.count(3)
             noise = max(eigenvalues[int(_NOISE_QUANTILE * len(eigenvalues))], _SMALLEST_WEIGHT**2 * eigenvalues[-1])
             # The sources, counted from the gap's first row. A gap at the edge has its one neighbour twice.
-            offsets = np.stack([np.where(starts > inner.start, -1, sizes), np.where(stops < inner.stop, sizes, -1), sizes], axis=1)
+            offsets = np.stack(
+                [np.where(starts > inner.start, -1, sizes), np.where(stops < inner.stop, sizes, -1), sizes], axis=1
+            )
             for above, below, size in np.unique(offsets[fillable], axis=0).tolist():
                 alike = starts[(offsets == (above, below, size)).all(axis=1)]
                 pieces += self._fit(correlations, noise, alike, size, (above, below), columns.stop - columns.start)
