@@ -24,6 +24,7 @@ class Frame:
     trajectory: np.ndarray | None = None  # (shot, sample, 2): (kx, ky) in cycles per pixel; None if Cartesian
     density: np.ndarray | None = None  # (shot, sample): the density weights that came with the scan
     reference: np.ndarray | None = None  # (coil, ky, kx): a fully sampled centre of k-space at the same FOV
+    compression: np.ndarray | None = None  # (coil, real coil): what made the coils, where they are virtual
 
     def calibration_data(self) -> np.ndarray:
         """(coil, ky, kx), fully sampled: the reference scan, or else a Cartesian frame's own centre."""

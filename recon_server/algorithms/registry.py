@@ -40,9 +40,9 @@ def stages(chain: str) -> list[Algorithm]:
     names = [name if name in known else name.replace("_", "-") for name in names]
     if len(names) > MAX_STAGES or (len(names) > 1 and auto.NAME in names):
         raise InputError(f"a chain names up to {MAX_STAGES} algorithms, and auto is not one", "algorithm")
-    for name in names:
+    for name, given in zip(names, chain.split("+"), strict=True):
         if name not in known:
-            raise unknown_name("algorithm", name, [auto.NAME, *known], "algorithm")
+            raise unknown_name("algorithm", given.strip(), [auto.NAME, *known], "algorithm")
     for name in names[:-1]:
         if not known[name].fills_kspace:
             leaders = ", ".join(other for other in known if known[other].fills_kspace)

@@ -149,8 +149,7 @@ class Assembler:
 
     def _begin(self, key: FrameKey, first: Lines | Shots, number: int) -> OpenFrame:
         # A new repetition ends the last one, unless the repetitions take turns, line by line or in segments.
-        series = _series(key)
-        for other in [other for other in self._open if _series(other) == series]:
+        for other in [other for other in self._open if other[2:] == key[2:] and other[0] == key[0]]:
             if self._open[other].mostly_acquired(before=number):
                 self._close(other)
         limits.require_at_most("the number of unfinished frames", len(self._open) + 1, limits.OPEN_FRAMES)
@@ -166,11 +165,6 @@ class Assembler:
         numbers += self._phase_references.pop(key, [])
         self._any_closed = True
         self._gate.add(replace(frame, numbers=np.sort(np.concatenate(numbers))))
-
-
-def _series(key: FrameKey) -> FrameKey:
-    """The key without its repetition."""
-    return key[0], *key[2:]
 
 
 def _run_starts(headers: np.ndarray) -> np.ndarray:

@@ -9,6 +9,7 @@ from recon_server.numerics.sampling import span
 from recon_server.preparation.grid import Y, Z
 
 STEP_COUNTERS = {Y: "kspace_encode_step_1", Z: "kspace_encode_step_2"}
+_FEW_SHOTS = 16
 
 
 def stated_steps(encoding: Encoding, axis: int) -> Limit | None:
@@ -83,7 +84,12 @@ class Coverage:
                 for limit in (self._partitions, self._lines)
             ]
             lacking *= np.hypot(radii[0][:, None], radii[1]) < 0.9
-        return int((lacking if self._stated else lacking[:, span(np.any(self._counts, axis=0))]).sum())
+        seen = span(np.any(self._counts, axis=0))
+        if not self._stated:
+            return int(lacking[:, seen].sum())
+        # Some writers number the shots on from those of a prescan that is not in the file.
+        numbered_on = not self._cartesian and self._flagged and seen.start > max(seen.stop - seen.start, _FEW_SHOTS)
+        return int(lacking[:, seen.start if numbered_on else 0 :].sum())
 
     @property
     def complete(self) -> bool:

@@ -13,6 +13,8 @@ from zmq.auth.thread import ThreadAuthenticator
 from protocol.errors import InputError
 from protocol.keys import PUBLIC_SUFFIX, SECRET_SUFFIX, read_key_pair, read_public_key
 
+_DOMAIN = "spinwire"
+
 log = logging.getLogger(__name__)
 
 
@@ -50,10 +52,10 @@ def secured(router: zmq.Socket[bytes], key: Path, clients: Path) -> Iterator[Non
     authenticator = ThreadAuthenticator(router.context)
     authenticator.start()
     try:
-        authenticator.configure_curve_callback("*", allowed)
+        authenticator.configure_curve_callback(_DOMAIN, allowed)
         router.curve_publickey, router.curve_secretkey, router.curve_server = pair.public, pair.secret, True
         # Without this, ZeroMQ would admit any key if the authenticator were ever gone.
-        router.zap_domain, router.zap_enforce_domain = b"spinwire", True
+        router.zap_domain, router.zap_enforce_domain = _DOMAIN.encode(), True
         yield
     finally:
         authenticator.stop()

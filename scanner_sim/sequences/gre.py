@@ -14,11 +14,9 @@ from scanner_sim.sequences.geometry import Geometry
 from scanner_sim.sequences.hardware import infeasible
 from scanner_sim.sequences.interface import Diagram, Shots, frame_headers
 from scanner_sim.sequences.line_pattern import LinePattern
+from scanner_sim.sequences.timing import SPOILING_CYCLES_PER_SLICE, USUAL_TR_S, delay_steps
 from scanner_sim.sequences.waveforms import integrate, place, ramp_steps, shortest_lobes, trapezoid
 from scanner_sim.signal.sampling import Sampling
-
-_USUAL_TR_S = 5e-3
-_SPOILING_CYCLES_PER_SLICE = 2
 
 
 class GreSettings(EmulatorSettings, LinePattern, Geometry):
@@ -52,16 +50,16 @@ class _Timing:
         prephaser = shortest_lobes(-integrate(readout, raster_s, np.array([to_echo_s]))[0], settings)
         lines = settings.matrix[1]
         encoders = shortest_lobes((np.arange(lines) - lines // 2) / settings.fov_m[1], settings)
-        spoiler = shortest_lobes(_SPOILING_CYCLES_PER_SLICE / settings.slice_thickness_m, settings)
+        spoiler = shortest_lobes(SPOILING_CYCLES_PER_SLICE / settings.slice_thickness_m, settings)
 
         start = max(excitation.end + max(len(prephaser), encoders.shape[1]), len(excitation.waveform)) - 1
         shortest_te_s = (start - excitation.centre) * raster_s + to_echo_s
-        start += _delay(settings, "te_s", settings.te_s or shortest_te_s, shortest_te_s)
+        start += delay_steps(settings, "te_s", settings.te_s or shortest_te_s, shortest_te_s)
         self.te_s = (start - excitation.centre) * raster_s + to_echo_s
         flat_end = start + len(readout) - 1 - ramp
         points = flat_end + max(ramp + 1, encoders.shape[1], len(spoiler))
         shortest_tr_s = (points - 1) * raster_s
-        delay = _delay(settings, "tr_s", settings.tr_s or max(_USUAL_TR_S, shortest_tr_s), shortest_tr_s)
+        delay = delay_steps(settings, "tr_s", settings.tr_s or max(USUAL_TR_S, shortest_tr_s), shortest_tr_s)
         self.tr_s = shortest_tr_s + delay * raster_s
 
         read, phase, select = np.zeros(points), np.zeros((lines, points)), np.zeros(points)
@@ -80,17 +78,6 @@ class _Timing:
         self.kx_per_m, self.ky_per_m = integrate(read, raster_s, times_s), integrate(phase, raster_s, times_s)
         adc_s = np.array([[times_s[0] - dwell_s / 2, self.adc_end_s]])
         self.diagram = Diagram(np.arange(points) * raster_s, np.stack([read, phase[0], select]), adc_s)
-
-
-def _delay(settings: GreSettings, name: str, wanted_s: float, shortest_s: float) -> int:
-    """The raster steps of waiting that stretch the shortest time to the wanted one."""
-    if wanted_s < shortest_s - 1e-9:
-        reason = (
-            f"the gradients need longer at max_gradient_t_per_m={settings.max_gradient_t_per_m:g} "
-            f"and max_slew_t_per_m_per_s={settings.max_slew_t_per_m_per_s:g}"
-        )
-        raise infeasible(name, wanted_s, reason, shortest_s)
-    return round((wanted_s - shortest_s) / settings.raster_s)
 
 
 class GradientEcho:

@@ -111,7 +111,7 @@ def test_a_resume_does_not_send_finished_frames_again(tmp_path):
     address, journal = f"tcp://127.0.0.1:{free_port()}", tmp_path / "journal"
     with Server(bind=address, paths=[PLUGINS]) as running:
         parameters = {"journal": str(journal), "seconds": 0}
-        settings = SMALL | {"slices": 1, "repetitions": 8, "tr_s": 0.002}
+        settings = SMALL | {"slices": 1, "repetitions": 8}
         faults = {"disconnect": 16 + 7 * 48 + 40}
         scanner_sim.scan(
             **settings, server=address, algorithm="slow", parameters=parameters, pace="real", faults=faults
