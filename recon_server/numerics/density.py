@@ -31,9 +31,14 @@ class Density:
         return cls(weights, float(flat.sum() / weights.sum()))
 
 
-def covered_area(points: np.ndarray, shape: tuple[int, int]) -> float:
-    """What density weights add up to."""
-    return float(_cells(points, shape)[1].mean())
+def covered_mask(points: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
+    """(ky, kx): the part of a Cartesian grid that the trajectory spans. Density weights add up to its mean."""
+    y, x = _cells(points, shape)
+    covered = np.zeros(shape, bool)
+    covered[y.min() : y.max() + 1, x.min() : x.max() + 1] = True
+    covered &= radii(shape) <= np.hypot(*points.T).max()
+    covered[y, x] = True
+    return covered
 
 
 def radii(shape: Sequence[int]) -> np.ndarray:
@@ -65,25 +70,18 @@ def _shortfall(points: np.ndarray, weights: np.ndarray, shape: tuple[int, int]) 
 
     The iteration cannot see across gaps wider than 1 / FOV, and alone would blur an undersampled scan.
     """
-    cells, covered = _cells(points, shape)
-    given = np.bincount(cells, weights, covered.size).reshape(covered.shape)
+    fine = _CELLS_PER_STEP * shape[0], _CELLS_PER_STEP * shape[1]
+    cells, covered = np.ravel_multi_index(_cells(points, fine), fine), covered_mask(points, fine)
+    given = np.bincount(cells, weights, covered.size).reshape(fine)
     nearest = scipy.ndimage.distance_transform_edt(given == 0, return_distances=False, return_indices=True)
-    owners = np.ravel_multi_index(nearest[:, covered], covered.shape)
-    areas = np.bincount(owners, minlength=covered.size).reshape(covered.shape) / covered.size
+    owners = np.ravel_multi_index(nearest[:, covered], fine)
+    areas = np.bincount(owners, minlength=covered.size).reshape(fine) / covered.size
     areas, given = (scipy.ndimage.gaussian_filter(part, _SMOOTHING_CELLS).ravel()[cells] for part in (areas, given))
     ratio = areas / given
     return 1 + (ratio - 1) * np.interp(ratio, _SHORTFALL_RAMP, (0, 1))
 
 
 def _cells(points: np.ndarray, shape: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
-    """On a fine grid: the flat index of each point's cell, and the (y, x) mask of what the trajectory spans."""
-    size = _CELLS_PER_STEP * shape[0], _CELLS_PER_STEP * shape[1]
-    y, x = (
-        np.clip(np.rint(k * cells).astype(int) + cells // 2, 0, cells - 1)
-        for k, cells in zip(points.T[::-1], size, strict=True)
-    )
-    covered = np.zeros(size, bool)
-    covered[y.min() : y.max() + 1, x.min() : x.max() + 1] = True
-    covered &= radii(size) <= np.hypot(*points.T).max()
-    covered[y, x] = True
-    return y * size[1] + x, covered
+    """The row and the column of a Cartesian grid that are nearest to each point."""
+    y, x = (np.rint(k * size).astype(int) + size // 2 for k, size in zip(points.T[::-1], shape, strict=True))
+    return np.clip(y, 0, shape[0] - 1), np.clip(x, 0, shape[1] - 1)

@@ -6,6 +6,7 @@ The image and smooth coil sensitivities are fitted together, at a low resolution
 import numpy as np
 import scipy.fft
 
+from protocol.errors import InputError
 from recon_server.numerics.density import radii
 from recon_server.numerics.nufft import Nufft
 from recon_server.numerics.solvers import conjugate_gradients
@@ -15,9 +16,9 @@ _CENTRE = 24  # samples of k-space across the result
 _RADIUS = 18  # steps of 1 / FOV within which samples are fitted
 _WIDENING = 1.25  # of the FOV, so that the sensitivities need not be periodic in it
 _GRID = 48
-_SMOOTHNESS = 8.0, 4.0  # a sensitivity's spectrum falls as (1 + (k / first)²) to the power of minus the second
+_SMOOTHNESS = 2.0, 3.0  # a sensitivity's spectrum falls as (1 + (k / first)²) to the power of minus the second
 _DATA_NORM = 100.0
-_STEPS = 10
+_STEPS = 12
 _RELAXATION = 2.5  # each step divides the regularisation by it
 _ITERATIONS = 20
 _TOLERANCE = 0.05
@@ -29,6 +30,8 @@ def centre_of_kspace(
     """Fully sampled (coil, ky, kx) at the image's FOV, from (coil, sample) at (sample, 2) with density weights."""
     steps = points * np.array(shape[::-1], np.float32)
     central = np.hypot(*steps.T) <= _RADIUS
+    if not samples[:, central].any():
+        raise InputError("the coils cannot be calibrated: the scan has no signal at the centre of k-space")
     coarse, grid = steps[central] * (_WIDENING / _GRID), (_GRID, _GRID)
     areas = weights[central] * np.float32(np.prod(shape) * (_WIDENING / _GRID) ** 2)
     gridded = Nufft(coarse, grid).adjoint(samples[:, central] / np.abs(samples).max() * areas)

@@ -5,7 +5,7 @@ import numpy as np
 from protocol.errors import InputError
 from recon_server.algorithms.interface import Frame
 from recon_server.numerics.cache import PlanCache
-from recon_server.numerics.density import Density, covered_area
+from recon_server.numerics.density import Density, covered_mask
 
 _NEARLY_FILLED = 0.7  # as many spokes as pixels fill about 0.85, and show next to no streaks
 _SAME_POINT = 1e-5  # cycles per pixel
@@ -37,8 +37,9 @@ def computed_density(frame: Frame) -> Density:
     return _recent.get(np.vstack([points, frame.shape]), lambda: Density.of(points, frame.shape))
 
 
-def undersampled(density: Density) -> bool:
-    return density.filled < _NEARLY_FILLED
+def undersampled(density: Density, coils: int = 1) -> bool:
+    """Whether there are too few samples, if each of `coils` gives equations of its own."""
+    return coils * density.filled < _NEARLY_FILLED
 
 
 class Weighting:
@@ -62,7 +63,8 @@ def _supplied(weights: np.ndarray, frame: Frame) -> Density:
     total = weights.sum(dtype=np.float64)
     if not total > 0:
         raise InputError(f"the density weights add up to {total:g}; they must be positive")
-    return Density((weights / total * covered_area(acquired_points(frame), frame.shape)).astype(np.float32), 1.0)
+    area = covered_mask(acquired_points(frame), frame.shape).mean()
+    return Density((weights / total * area).astype(np.float32), 1.0)
 
 
 def _congruent(points: np.ndarray, others: np.ndarray) -> bool:
