@@ -7,6 +7,7 @@ from types import UnionType
 from typing import Annotated, Any, Literal, Self, Union, get_args, get_origin
 
 from pydantic import BaseModel, ConfigDict, ValidationError
+from pydantic.fields import FieldInfo
 
 from protocol.errors import InputError, unknown_name
 
@@ -36,7 +37,7 @@ class Options(BaseModel):
         try:
             return cls(**{name: _typed(v, cls.model_fields[name].annotation) for name, v in given.items()})
         except ValidationError as error:
-            raise _explain(error, given, kind) from None
+            raise _explain(error, cls.model_fields, given, kind) from None
 
     @classmethod
     def describe(cls) -> dict[str, Any]:
@@ -94,7 +95,7 @@ def _typed(value: Any, annotation: Any) -> Any:
     if any(get_origin(kind) is tuple for kind in kinds):
         # Spaces separate, except around the x of a size.
         parts = re.split(r"\s*[,;]\s*|(?<=\d)\s+(?=[-+.\d])", text.strip("()[] "))
-        return [_number(part) for part in parts] if len(parts) > 1 else parts[0]
+        return [_number(part) for part in parts] if len(parts) > 1 else _number(parts[0])
     return _number(text)
 
 
@@ -107,7 +108,9 @@ def _number(text: str) -> float | str:
     return float(text.replace(",", ".")) if _DECIMAL_COMMA.fullmatch(text) or _EXPONENT.fullmatch(text) else text
 
 
-def _explain(error: ValidationError, given: Mapping[str, Any], kind: str) -> InputError:
+def _explain(
+    error: ValidationError, fields: Mapping[str, FieldInfo], given: Mapping[str, Any], kind: str
+) -> InputError:
     problem = error.errors()[0]
     cause = problem.get("ctx", {}).get("error")
     if isinstance(cause, InputError):
@@ -116,4 +119,7 @@ def _explain(error: ValidationError, given: Mapping[str, Any], kind: str) -> Inp
         return InputError(first_problem(error))
     name = str(problem["loc"][0])
     reason = problem["msg"].removeprefix("Value error, ").replace("Input should", "it should")
+    if problem["type"] in ("missing", "too_long", "too_short", "tuple_type") and name in given:
+        sizes = [len(get_args(k)) for k in _kinds(fields[name].annotation) if ... not in get_args(k)]
+        reason = f"it needs {max(sizes)} values, separated by commas" if any(sizes) else reason
     return InputError(f"{kind} {name}={str(given.get(name))[:80]}: {reason}", name)

@@ -1,4 +1,4 @@
-"""Raw data in MRD's HDF5 files, read and written in bulk."""
+"""MRD's HDF5 files, read and written in bulk."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,7 +9,7 @@ import h5py
 import numpy as np
 
 from protocol import limits
-from protocol.data import Readouts, Waveform
+from protocol.data import Image, Readouts, Waveform
 from protocol.errors import InputError
 from protocol.header import ScanHeader
 from protocol.mrd import xml
@@ -89,9 +89,11 @@ def _chunks(table: h5py.Dataset) -> Iterator[tuple[int, np.ndarray]]:
     start, count = 0, 1
     while start < len(table):
         rows = table[start : start + count]
+        largest = max(row.nbytes for row in rows["data"])
+        if not largest and len(rows) == _CHUNK_READOUTS:  # a table's length costs nothing, and may be anything
+            raise InputError(f"the table has {len(table):,} entries, and is empty from entry {start:,} on")
         yield start, rows
         start += count
-        largest = max(row.nbytes for row in rows["data"])
         count = min(4 * count, _CHUNK_READOUTS, max(1, _CHUNK_BYTES // max(largest, 1)))
 
 
@@ -163,9 +165,21 @@ class MrdWriter:
             rows["data"][index], rows["traj"][index] = data.ravel().view(np.float32), trajectory.ravel()
         self._append("data", rows)
 
+    def write_image(self, group: str, image: Image) -> None:
+        """The images of one group must agree in shape and type."""
+        header, attributes = image.sized_header(), xml.format_meta(image.meta)
+        header["attribute_string_len"] = len(attributes.encode())
+        part = image.data.real.dtype
+        pixels = image.data.view([("real", part), ("imag", part)]) if image.data.dtype.kind == "c" else image.data
+        self._append(f"{group}/header", header[None])
+        self._append(f"{group}/attributes", np.array([attributes.encode()], h5py.string_dtype("ascii")))
+        self._append(f"{group}/data", pixels[None])
+
     def _append(self, name: str, rows: np.ndarray) -> None:
         if name not in self._group:
-            self._group.create_dataset(name, (0,), rows.dtype, maxshape=(None,), chunks=(64,))
+            each = rows.shape[1:]
+            chunk = (1, *each) if each else (64,)
+            self._group.create_dataset(name, (0, *each), rows.dtype, maxshape=(None, *each), chunks=chunk)
         table = self._group[name]
         table.resize(len(table) + len(rows), axis=0)
         table[-len(rows) :] = rows

@@ -67,7 +67,8 @@ def _parse(lines: list[str]) -> dict[str, Any]:
 
 
 def _interpret(document: dict[str, Any], folder: Path) -> ScanFile:
-    values = canonical_keys(document, "key")
+    if not (values := canonical_keys(document, "key")):
+        raise InputError('it is empty; the shortest scan file is: preset = "gre"')
     for key, kind in _KEYS.items():
         if not isinstance(values.get(key, kind()), kind):
             raise InputError(f"{key} must be a {'name' if kind is str else f'table, begun with [{key}]'}", key)

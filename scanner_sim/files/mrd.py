@@ -22,14 +22,15 @@ def open_mrd_file(path: Path, settings: ReplaySettings) -> Source:
 
 def open_mrd_stream(path: Path, settings: ReplaySettings) -> Source:
     settings.allow_only(content="an MRD stream")
-    opening = (item for item in _items(path) if isinstance(item, ScanHeader | Readouts))
-    header = next(opening, None)
+    items = (item for item in _items(path) if isinstance(item, ScanHeader | Readouts))
+    header = next(items, None)
     if not isinstance(header, ScanHeader):
         raise InputError("the MRD stream has no XML header before its readouts")
-    if next(opening, None) is None:
+    count = sum(len(item) for item in items if isinstance(item, Readouts))
+    if not count:
         raise InputError("the MRD stream holds no readouts")
     return Source(
-        header, lambda: clocked((item for item in _items(path) if isinstance(item, Readouts | Waveform)), header)
+        header, lambda: clocked((item for item in _items(path) if isinstance(item, Readouts | Waveform)), header), count
     )
 
 

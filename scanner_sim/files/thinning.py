@@ -90,7 +90,7 @@ def _fewer_lines(source: Source, pattern: LinePattern) -> Source:
             "calibration": pattern.calibration_mode,
         }
     )
-    return replace(_thinned(source, thinned, [prescan, frames] if separate else [frames]), truth=FullImages(source))
+    return _thinned(source, thinned, [prescan, frames] if separate else [frames])
 
 
 def _thinned(source: Source, encoding: Encoding, passes: list[Choice]) -> Source:
@@ -108,14 +108,22 @@ def _thinned(source: Source, encoding: Encoding, passes: list[Choice]) -> Source
                 readouts = replace(block.readouts, headers=block.readouts.headers.copy())
                 kept = choose(readouts.headers)
                 steps_s, before_s = np.diff(block.end_s, prepend=before_s), block.end_s[-1]
-                _pass_on_endings(readouts.headers, kept, held.readouts if held else None)
+                if choose is passes[-1]:
+                    _pass_on_endings(readouts.headers, kept, held.readouts if held else None)
                 if kept.any():
                     yield from [held] if held else []
                     held = Block(readouts[kept], now_s + np.cumsum(steps_s[kept]))
                     now_s = held.end_s[-1]
         yield from [held] if held else []
 
-    return replace(source, header=xml.with_encodings(source.header, (encoding,)), blocks=blocks, readout_count=None)
+    count = sum(len(block.readouts) for block in blocks() if isinstance(block, Block))
+    return replace(
+        source,
+        header=xml.with_encodings(source.header, (encoding,)),
+        blocks=blocks,
+        readout_count=count,
+        truth=FullImages(source),
+    )
 
 
 def _pass_on_endings(headers: np.ndarray, kept: np.ndarray, earlier: Readouts | None) -> None:

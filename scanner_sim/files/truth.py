@@ -41,13 +41,15 @@ class FullImages:
         weakref.finalize(self, self._file.close)
         offsets: dict[Key, int | None] = {}
         for key, image in _images(self._source):
-            offsets[key] = None if key in offsets else self._file.tell()
-            np.save(self._file, image)
+            if image is not None:
+                offsets[key] = None if key in offsets else self._file.tell()
+                np.save(self._file, image)
         return offsets
 
 
-def _images(source: Source) -> Iterator[tuple[Key, np.ndarray]]:
-    encoding, frames = source.header.encoding, dict[Key, _Frame]()
+def _images(source: Source) -> Iterator[tuple[Key, np.ndarray | None]]:
+    encoding, frames = source.header.encoding, dict[Key, _Lines | _Shots]()
+    kind = _Lines if encoding.trajectory == "cartesian" else _Shots
     noise: list[Readouts] = []
     whitening, coils = None, 0
     for readouts in (block.readouts for block in source.blocks() if isinstance(block, Block)):
@@ -60,7 +62,7 @@ def _images(source: Source) -> Iterator[tuple[Key, np.ndarray]]:
             whitening, coils, frames = _whitening(noise, lines), lines.data.shape[1], {}
         keys = frame_keys(lines.headers["idx"])
         for key in dict.fromkeys(map(tuple, keys.tolist())) if lines.data.shape[1] == coils else ():
-            frame = frames[key] = frames.get(key) or _Frame(encoding, coils)
+            frame = frames[key] = frames.get(key) or kind(encoding, coils)
             frame.add(lines[(keys == key).all(axis=1)])
             if frame.complete:
                 yield key, frames.pop(key).image(whitening)
@@ -84,7 +86,7 @@ def _whitening(noise: list[Readouts], lines: Readouts) -> np.ndarray | None:
     return (vectors / np.sqrt(values)).conj().T.astype(np.complex64)
 
 
-class _Frame:
+class _Lines:
     """The k-space of one image, on a grid that holds every line that the header announces."""
 
     def __init__(self, encoding: Encoding, coils: int) -> None:
@@ -117,3 +119,33 @@ class _Frame:
     def image(self, whitening: np.ndarray | None) -> np.ndarray:
         kspace = self._kspace / np.maximum(self._visits, 1)[..., None, None]
         return fitted_magnitude(np.moveaxis(kspace if whitening is None else whitening @ kspace, 2, 0), self._encoding)
+
+
+class _Shots:
+    """The shots of one non-Cartesian image. Without the file's own density weights, no image of them is a truth."""
+
+    def __init__(self, encoding: Encoding, coils: int) -> None:
+        self._encoding = encoding
+        self._parts: list[Readouts] = []
+        self.nbytes = 0
+
+    @property
+    def complete(self) -> bool:
+        return sum(map(len, self._parts)) >= math.prod(map(self._encoding.count, (LINE, "average", "segment")))
+
+    def add(self, shots: Readouts) -> None:
+        self._parts.append(shots)
+        self.nbytes += shots.nbytes
+
+    def image(self, whitening: np.ndarray | None) -> np.ndarray | None:
+        import finufft
+
+        paths = [part.trajectory for part in self._parts if part.trajectory is not None]
+        weighted = len(paths) == len(self._parts) and all(path.shape[-1] == 3 for path in paths)
+        if not weighted or self._encoding.trajectory_units != "cycles_per_pixel":
+            return None
+        kx, ky, weights = np.concatenate([path.reshape(-1, 3) for path in paths]).T.astype(float)
+        samples = np.hstack([shot for part in self._parts for shot in part.data])
+        samples = weights * (samples if whitening is None else whitening @ samples)
+        coils = finufft.nufft2d1(2 * np.pi * ky, 2 * np.pi * kx, samples, self._encoding.recon.matrix[1::-1])
+        return np.linalg.norm(coils, axis=0).astype(np.float32)

@@ -27,6 +27,7 @@ from scanner_sim.files.lattice import LINE, PARTITION, find_lattice, line_limit
 from scanner_sim.files.settings import ReplaySettings
 from scanner_sim.source import Source
 
+_CENTRAL_SHARE = 0.05  # of the energy, in the central quarter of k-space: even pure noise has 0.25 there
 _EXAMPLES = (
     CARTESIAN,
     ("kx", "ky", "coil"),
@@ -43,13 +44,13 @@ def cartesian_source(container: Container, stored: StoredArray, settings: Replay
     array = NamedArray(stored, names, CARTESIAN)
     unit_space((array.size("kx"), array.size("ky"), array.size("kz")))
     pattern = _Pattern(array)
-    header, empty = _header(array, pattern, stated), pattern.empty_frames
+    header = _header(array, pattern, stated)
     guessed = not settings.axes and names not in (CARTESIAN, CARTESIAN[1:])
     return Source(
         header,
         lambda: clocked(_readouts(array, pattern), header),
         pattern.readouts,
-        warnings=(f"{empty} of the array's frames are all zero, and give no image",) if empty else (),
+        warnings=tuple(_warnings(array, pattern)),
         notes=(array.note,) if guessed else (),
     )
 
@@ -109,7 +110,6 @@ class _Pattern:
             mask = np.stack([array.plane(counters, z).any(axis=(1, 2)) for z in range(array.size("kz"))])
             self.of_frame.append(self.masks.setdefault(mask.tobytes(), mask))
         self.readouts = sum(int(mask.sum()) for mask in self.of_frame)
-        self.empty_frames = sum(not mask.any() for mask in self.of_frame)
         used = [mask for mask in self.masks.values() if mask.any()]
         if not used:
             raise InputError("the k-space is all zero")
@@ -131,6 +131,15 @@ class _Pattern:
             flags[max(beside[0] - 1, 0) : beside[-1] + 2] = Flag.CALIBRATION_AND_IMAGING
             flags[beside] = Flag.CALIBRATION
         return flags
+
+
+def _warnings(array: NamedArray, pattern: _Pattern) -> Iterator[str]:
+    if empty := sum(not mask.any() for mask in pattern.of_frame):
+        yield f"{empty} of the array's frames are all zero, and give no image"
+    power = np.square(np.abs(array.plane(next(array.frames()), array.size("kz") // 2)), dtype=float).sum(axis=1)
+    rows, columns = power.shape
+    if power[rows // 4 : rows - rows // 4, columns // 4 : columns - columns // 4].sum() < _CENTRAL_SHARE * power.sum():
+        yield "the signal is not at the array's centre, where k = 0 is expected: does it lack an fftshift?"
 
 
 def _header(array: NamedArray, pattern: _Pattern, stated: ScanHeader | None) -> ScanHeader:

@@ -184,5 +184,7 @@ def _hdf5(path: Path, kind: Format) -> Container:
     arrays: list[StoredArray] = []
     with open_hdf5(path) as file:
         file.visititems(note)
+        if any(array.name.endswith("/data") and f"{array.name[:-4]}attributes" in file for array in arrays):
+            raise InputError("this MRD file holds images, and no readouts")
         fastmri = any(name in file for name in _FASTMRI_NAMES) or "acquisition" in file.attrs
         return Container(path, arrays, fastmri, read_text(file["ismrmrd_header"]) if "ismrmrd_header" in file else None)

@@ -1,0 +1,50 @@
+"""Reading an MRD file of 25,000 readouts, of 8 coils and 256 samples each."""
+
+import tempfile
+import time
+from collections.abc import Iterator
+from contextlib import closing
+from pathlib import Path
+
+import ismrmrd
+
+from benchmarks.harness import Row, faster, timed
+from benchmarks.sources import from_memory
+from protocol.mrd.file import MrdWriter
+from scanner_sim.files import open_file
+from scanner_sim.source import Block
+
+_READOUTS = 25_000
+_PEER_SECONDS = 15.0  # all 25,000 would take minutes
+
+
+def _write(path: Path) -> None:
+    source, left = from_memory(_READOUTS // 256 + 1), _READOUTS
+    with closing(MrdWriter(path, source.header)) as writer:
+        for block in source.blocks():
+            if isinstance(block, Block) and left > 0:
+                writer.write(block.readouts[:left])
+                left -= len(block.readouts)
+
+
+def _loop(path: Path) -> tuple[int, float]:
+    """How many readouts the package's loop reads in the time allowed, and how long it takes."""
+    started, count = time.perf_counter(), 0
+    with closing(ismrmrd.Dataset(str(path), create_if_needed=False)) as dataset:
+        while count < _READOUTS and time.perf_counter() - started < _PEER_SECONDS:
+            dataset.read_acquisition(count)
+            count += 1
+    return count, time.perf_counter() - started
+
+
+def rows() -> Iterator[Row]:
+    with tempfile.TemporaryDirectory() as folder:
+        _write(path := Path(folder) / "raw.h5")
+
+        def read() -> None:
+            blocks = open_file(path, {}).blocks()
+            assert sum(len(block.readouts) for block in blocks if isinstance(block, Block)) == _READOUTS
+
+        (ours_s,), (count, peer_s) = timed(read, rounds=3), _loop(path)
+    peer = "a loop over `read_acquisition`" + (f", scaled from its first {count:,}" if count < _READOUTS else "")
+    yield faster("Reading 25,000 MRD readouts", ours_s, peer, peer_s * _READOUTS / count, at_least=10)
