@@ -23,7 +23,7 @@ class PatchSubspace:
         coils, rows, columns = calibration.shape
         patches = (rows - height + 1) * (columns - width + 1)
         powers, vectors = scipy.linalg.eigh(patch_gram(calibration, height, width) / patches, driver="evd")
-        return cls(np.maximum(powers, _ROUNDING * powers[-1]), vectors.reshape(height, width, coils, -1), patches)
+        return cls(np.maximum(powers, _ROUNDING * powers[-1] or 1), vectors.reshape(height, width, coils, -1), patches)
 
     @property
     def noise_power(self) -> float:

@@ -2,8 +2,9 @@
 
 from recon_server.algorithms.interface import Frame
 from recon_server.algorithms.parallel.grappa import GRAPPA
+from recon_server.algorithms.parallel.pruno import PRUNO
 
-ALGORITHMS = (GRAPPA,)
+ALGORITHMS = (GRAPPA, PRUNO)
 
 
 def choose(frame: Frame) -> str:

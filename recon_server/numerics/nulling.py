@@ -1,0 +1,141 @@
+"""PRUNO's equation, (NᴴN + ridge) d = 0 on the missing samples of d, and its two solvers.
+
+Both solve on the acquired extent plus a margin of unknown samples, so that the rim of k-space is
+never taken for measured zeros. Both transform along kx, which leaves a convolution along ky.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.fft
+from numpy.lib.stride_tricks import sliding_window_view
+
+from recon_server.numerics.banded import BandedFactor, find_gaps
+from recon_server.numerics.readout_ends import ReadoutEnds, extended_length
+from recon_server.numerics.sampling import acceleration, covered, extent, whole_lines
+from recon_server.numerics.solvers import conjugate_gradients
+from recon_server.numerics.subspace import harmonics
+from recon_server.numerics.threads import chunks, free_cores, parallel_map
+
+_GROUP_SAMPLES = 600  # columns times coils: a group's block rows stay in the cache from gap to gap
+
+
+@dataclass(frozen=True, eq=False)
+class NullingEquation:
+    kernels: np.ndarray  # (ky, kx, coil, coil): NᴴN as composite kernels
+    ridges: np.ndarray  # the Tikhonov weight of each line of k-space
+    ends: ReadoutEnds
+    period: int  # masks that differ by a shift of fewer lines get the same ridges, and so share a factor
+
+    def taps(self, columns: int) -> np.ndarray:
+        """(x, ky, coil, coil): the kernels, transformed along kx."""
+        along_x = harmonics(self.kernels.shape[1], np.fft.fftfreq(columns))
+        return np.tensordot(along_x, self.kernels, (1, 1)).astype(np.complex64)
+
+
+class Domain:
+    """The lines and columns that are solved for, given a mask."""
+
+    def __init__(self, equation: NullingEquation, mask: np.ndarray) -> None:
+        rows, self.columns = extent(mask)
+        self.reach = len(equation.kernels) // 2
+        margin = max(self.reach, acceleration(mask))
+        self.lines = np.arange(rows.start - margin, rows.stop + margin)
+        self.known = np.pad(np.any(mask[rows], axis=1), margin)
+        self.ridges = equation.ridges.take(self.lines - rows.start % equation.period, mode="clip")
+        self.samples = self.columns.stop - self.columns.start
+        self.width = extended_length(self.samples)
+        self.groups = chunks(self.width, -(-self.width * equation.kernels.shape[-1] // _GROUP_SAMPLES))
+        wanted = covered(mask)[0]
+        self.wanted = (wanted.start <= self.lines) & (self.lines < wanted.stop)
+
+    @property
+    def signature(self) -> np.ndarray:
+        """Equal for domains that have the same matrix."""
+        return np.concatenate([self.known, self.ridges, [self.width]])
+
+
+class DirectSolver:
+    """For whole missing lines: one banded system for each x, factored once."""
+
+    def __init__(self, equation: NullingEquation, domain: Domain, memory_bytes: int) -> None:
+        """Columns whose factors do not fit in `memory_bytes` are factored anew for every frame."""
+        self._ends = equation.ends
+        self._taps = equation.taps(domain.width)
+        self._gaps = find_gaps(domain.known, domain.ridges, domain.reach)
+        self._factors: dict[int, BandedFactor] = {}
+
+        def factor(group: slice) -> None:
+            if self.nbytes < memory_bytes:
+                self._factors[group.start] = BandedFactor(self._taps[group], self._gaps)
+
+        parallel_map(factor, domain.groups)
+
+    @property
+    def nbytes(self) -> int:
+        return sum(factor.nbytes for factor in list(self._factors.values()))
+
+    def fill(self, kspace: np.ndarray, domain: Domain) -> np.ndarray:
+        lines = self._ends.extend(kspace[:, domain.lines[domain.known], domain.columns])
+        hybrid = scipy.fft.ifft(lines, overwrite_x=True, workers=free_cores())
+        missing = domain.wanted & ~domain.known
+        places = np.flatnonzero(domain.wanted[~domain.known])
+        solved = np.empty((len(kspace), len(places), domain.width), np.complex64)
+
+        def solve(group: slice) -> None:
+            factor = self._factors.get(group.start) or BandedFactor(self._taps[group], self._gaps)
+            solved[..., group] = factor.solve(hybrid[..., group].T)[:, places[0] : places[-1] + 1].T
+
+        parallel_map(solve, domain.groups)
+        solved = scipy.fft.fft(solved, overwrite_x=True, workers=free_cores())
+        filled = kspace.copy()
+        filled[:, domain.lines[missing], domain.columns] = solved[..., : domain.samples]
+        return filled
+
+
+def fill_iteratively(
+    equation: NullingEquation, kspace: np.ndarray, mask: np.ndarray, *, iterations: int, tolerance: float
+) -> np.ndarray:
+    """For any mask: conjugate gradients."""
+    domain = Domain(equation, mask)
+    acquired = domain.lines[domain.known]
+    lines = kspace[:, acquired, domain.columns]
+    data = np.zeros((domain.width, len(domain.lines), len(kspace)), np.complex64)
+    unknown = np.ones((*data.shape[:2], 1), np.float32)
+    if whole_lines(mask):
+        data[:, domain.known], unknown[:, domain.known] = equation.ends.extend(lines).T, 0
+    else:
+        data[: domain.samples, domain.known] = lines.T
+        unknown[: domain.samples, domain.known, 0] = ~mask[acquired, domain.columns].T
+
+    convolve = _Convolution(equation.taps(domain.width), domain.groups)
+    ridges = domain.ridges.astype(np.float32)[:, None]
+    data += conjugate_gradients(
+        lambda values: convolve(values) * unknown + ridges * values,
+        -convolve(data) * unknown,
+        iterations=iterations,
+        tolerance=tolerance,
+    )
+    filled = kspace.copy()
+    filled[:, domain.lines[domain.wanted], domain.columns] = data[: domain.samples, domain.wanted].T
+    return filled
+
+
+class _Convolution:
+    """NᴴN on (kx, ky, coil)."""
+
+    def __init__(self, taps: np.ndarray, groups: list[slice]) -> None:
+        self._groups, self._reach = groups, taps.shape[1] // 2
+        self._weights = taps[:, ::-1].mT.reshape(len(taps), -1, taps.shape[-1])
+
+    def __call__(self, values: np.ndarray) -> np.ndarray:
+        hybrid = scipy.fft.ifft(values, axis=0, workers=free_cores())
+
+        def convolve(group: slice) -> None:
+            padded = np.pad(hybrid[group], ((0, 0), (self._reach, self._reach), (0, 0)))
+            _, size, coils = self._weights.shape
+            windows = sliding_window_view(padded.reshape(len(padded), -1), size, axis=1)[:, ::coils]
+            np.matmul(np.ascontiguousarray(windows), self._weights[group], out=hybrid[group])
+
+        parallel_map(convolve, self._groups)
+        return scipy.fft.fft(hybrid, axis=0, overwrite_x=True, workers=free_cores())
