@@ -6,9 +6,11 @@ Cholesky form, one gap at a time. Where the gaps repeat, the factor soon repeats
 one block row, so the factor costs a few gaps' work, and stays in the processor's cache.
 """
 
+import importlib
 from collections import defaultdict
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
+from types import ModuleType
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +18,7 @@ import numpy as np
 from recon_server.numerics.sampling import runs
 
 _SETTLED = 0.03  # of the ridge: the most by which sharing a block row may change an entry of the matrix
+_CACHE_LINE = 64  # bytes
 
 Offsets = tuple[int, ...]
 
@@ -52,35 +55,77 @@ def find_gaps(known: np.ndarray, ridges: np.ndarray, reach: int) -> list[Gap]:
     return gaps
 
 
+def compiled() -> ModuleType:
+    """numba is slow to load, so that waits until a solver is about to be used."""
+    return importlib.import_module("recon_server.numerics.block_products")
+
+
 class BandedFactor:
-    """Solves (operator + ridge) x = 0 on the unknown lines, given the known ones."""
+    """Solves (operator + ridges) x = 0 on the unknown lines, given the known ones, in some of the columns."""
 
-    def __init__(self, taps: np.ndarray, gaps: list[Gap]) -> None:
+    def __init__(self, taps: np.ndarray, gaps: list[Gap], known_lines: int, columns: slice) -> None:
         """`taps` is (column, 2 reach + 1, coil, coil) complex64."""
-        self._gaps, self._coils = gaps, taps.shape[-1]
-        self._rows = list(_factor(taps, gaps))
-        shapes = {(gap.lines, gap.known_offsets) for gap in gaps}
-        couplings = {shape: -_block_row(taps, *shape).conj() for shape in shapes}
-        self._couplings = [couplings[gap.lines, gap.known_offsets] for gap in gaps]
-        self.nbytes = sum({id(matrix): matrix.nbytes for matrix in self._rows + self._couplings}.values())
+        taps = taps[columns]
+        width, count, coils, _ = taps.shape
+        blocks, places, first_blocks = [-taps], {}, []
+        rows = list(_factor(taps, gaps))
+        for gap, row in zip(gaps, rows, strict=True):
+            if id(row) not in places:
+                places[id(row)], count = count, count + gap.lines * len(gap.unknown_offsets)
+                split = row.reshape(width, gap.lines, coils, -1, coils).swapaxes(2, 3)
+                blocks.append(split.reshape(width, -1, coils, coils))
+            first_blocks.append(places[id(row)])
+        self._first_column = columns.start
+        self._blocks = _in_lanes(np.concatenate(blocks, axis=1))
+        self._steps = _substitution(gaps, first_blocks, known_lines, taps.shape[1] // 2)
+        self.nbytes = self._blocks.nbytes
 
-    def solve(self, known: np.ndarray) -> np.ndarray:
-        """(column, unknown line, coil) from (column, known line, coil), in complex64."""
-        columns, coils, last = len(known), self._coils, self._gaps[-1]
-        # On conjugates, the forward sweep multiplies by the very rows that the backward sweep does.
-        sources = np.conjugate(known, order="C").reshape(columns, -1, 1)
-        values = np.zeros((columns, (last.first_unknown + last.lines) * coils, 1), np.complex64)
-        for gap, row, coupling in zip(self._gaps, self._rows, self._couplings, strict=True):
-            start, size, first = gap.first_unknown * coils, gap.lines * coils, gap.first_known * coils
-            own = coupling @ sources[:, first : first + coupling.shape[2]]
-            own += values[:, start : start + size]
-            values[:, start : start + size] = 0
-            values[:, start : start + row.shape[2]] += row.mT @ own
-        np.conjugate(values, out=values)
-        for gap, row in zip(reversed(self._gaps), reversed(self._rows), strict=True):
-            start, size = gap.first_unknown * coils, gap.lines * coils
-            values[:, start : start + size] += row[:, :, size:] @ values[:, start + size : start + row.shape[2]]
-        return values.reshape(columns, -1, coils)
+    def solve(self, known: np.ndarray, unknown: np.ndarray) -> None:
+        """Writes its columns of `unknown`. Both are (coil, line, column), complex64 and contiguous."""
+        lines = known.shape[1] + 2 * unknown.shape[1]
+        work = _aligned(lines * len(known) * 2 * compiled().LANES)
+        compiled().run_steps(known, unknown, self._first_column, self._blocks, self._steps, work)
+
+
+def _substitution(gaps: list[Gap], first_blocks: list[int], known_lines: int, reach: int) -> np.ndarray:
+    """The steps for `run_steps`. Its lines are the known ones, then the right side, then the solution."""
+    unknown_lines = gaps[-1].first_unknown + gaps[-1].lines
+    forward, backward = [], []
+    for gap, first_block in zip(gaps, first_blocks, strict=True):
+        side = known_lines + gap.first_unknown
+        solution, count = side + unknown_lines, len(gap.unknown_offsets)
+        for line in range(gap.lines):
+            for place, offset in enumerate(gap.known_offsets):
+                if abs(line - offset) <= reach:
+                    forward.append((side + line, gap.first_known + place, reach + line - offset, False))
+            for place in range(count):
+                block = first_block + line * count + place
+                if place < gap.lines:
+                    backward.append((solution + line, side + place, block, False))
+                else:
+                    forward.append((side + place, side + line, block, True))
+                    backward.append((solution + line, solution + place, block, False))
+    return np.array(forward + backward[::-1], np.int32)
+
+
+def _in_lanes(blocks: np.ndarray) -> np.ndarray:
+    """From (column, ...) complex64 to one row for each group of lanes, indexed (..., real or imaginary, lane)."""
+    lanes = compiled().LANES
+    parts = blocks.reshape(len(blocks), -1).view(np.float32)
+    groups = -(-len(parts) // lanes)
+    packed = _aligned(groups * parts.shape[1] * lanes).reshape(groups, -1, lanes)
+    packed[-1] = 0
+    for group in range(groups):
+        own = parts[group * lanes : (group + 1) * lanes]
+        packed[group, :, : len(own)] = own.T
+    return packed.reshape(groups, -1)
+
+
+def _aligned(size: int) -> np.ndarray:
+    """Empty float32 that starts on a cache line, so that no vector straddles two."""
+    spare = np.empty(size + _CACHE_LINE // 4, np.float32)
+    start = -spare.ctypes.data % _CACHE_LINE // 4
+    return spare[start : start + size]
 
 
 def _block_row(taps: np.ndarray, lines: int, offsets: Offsets) -> np.ndarray:

@@ -5,6 +5,7 @@ never taken for measured zeros. Both transform along kx, which leaves a convolut
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import scipy.fft
@@ -12,12 +13,12 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from recon_server.numerics.banded import BandedFactor, find_gaps
 from recon_server.numerics.readout_ends import ReadoutEnds, extended_length
-from recon_server.numerics.sampling import acceleration, covered, extent, whole_lines
+from recon_server.numerics.sampling import acceleration, covered, extent, span, whole_lines
 from recon_server.numerics.solvers import conjugate_gradients
 from recon_server.numerics.subspace import harmonics
-from recon_server.numerics.threads import chunks, free_cores, parallel_map
+from recon_server.numerics.threads import free_cores, parallel_map
 
-_GROUP_SAMPLES = 600  # columns times coils: a group's block rows stay in the cache from gap to gap
+_GROUP = 32  # columns that a thread takes at a time
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +46,7 @@ class Domain:
         self.ridges = equation.ridges.take(self.lines - rows.start % equation.period, mode="clip")
         self.samples = self.columns.stop - self.columns.start
         self.width = extended_length(self.samples)
-        self.groups = chunks(self.width, -(-self.width * equation.kernels.shape[-1] // _GROUP_SAMPLES))
+        self.groups = [slice(start, start + _GROUP) for start in range(0, self.width, _GROUP)]
         wanted = covered(mask)[0]
         self.wanted = (wanted.start <= self.lines) & (self.lines < wanted.stop)
 
@@ -61,15 +62,15 @@ class DirectSolver:
     def __init__(self, equation: NullingEquation, domain: Domain, memory_bytes: int) -> None:
         """Columns whose factors do not fit in `memory_bytes` are factored anew for every frame."""
         self._ends = equation.ends
-        self._taps = equation.taps(domain.width)
-        self._gaps = find_gaps(domain.known, domain.ridges, domain.reach)
+        gaps = find_gaps(domain.known, domain.ridges, domain.reach)
+        self._factor = partial(BandedFactor, equation.taps(domain.width), gaps, int(domain.known.sum()))
         self._factors: dict[int, BandedFactor] = {}
 
-        def factor(group: slice) -> None:
+        def keep(group: slice) -> None:
             if self.nbytes < memory_bytes:
-                self._factors[group.start] = BandedFactor(self._taps[group], self._gaps)
+                self._factors[group.start] = self._factor(group)
 
-        parallel_map(factor, domain.groups)
+        parallel_map(keep, domain.groups)
 
     @property
     def nbytes(self) -> int:
@@ -78,18 +79,21 @@ class DirectSolver:
     def fill(self, kspace: np.ndarray, domain: Domain) -> np.ndarray:
         lines = self._ends.extend(kspace[:, domain.lines[domain.known], domain.columns])
         hybrid = scipy.fft.ifft(lines, overwrite_x=True, workers=free_cores())
-        missing = domain.wanted & ~domain.known
-        places = np.flatnonzero(domain.wanted[~domain.known])
-        solved = np.empty((len(kspace), len(places), domain.width), np.complex64)
+        solved = np.empty((len(kspace), np.count_nonzero(~domain.known), domain.width), np.complex64)
 
         def solve(group: slice) -> None:
-            factor = self._factors.get(group.start) or BandedFactor(self._taps[group], self._gaps)
-            solved[..., group] = factor.solve(hybrid[..., group].T)[:, places[0] : places[-1] + 1].T
+            (self._factors.get(group.start) or self._factor(group)).solve(hybrid, solved)
 
         parallel_map(solve, domain.groups)
-        solved = scipy.fft.fft(solved, overwrite_x=True, workers=free_cores())
-        filled = kspace.copy()
-        filled[:, domain.lines[missing], domain.columns] = solved[..., : domain.samples]
+        missing = domain.lines[domain.wanted & ~domain.known]
+        places = span(domain.wanted[~domain.known])
+        filled = np.empty_like(kspace)
+
+        def finish(coil: int) -> None:
+            filled[coil] = kspace[coil]
+            filled[coil, missing, domain.columns] = scipy.fft.fft(solved[coil, places])[:, : domain.samples]
+
+        parallel_map(finish, range(len(kspace)))
         return filled
 
 

@@ -13,6 +13,7 @@ from protocol.errors import InputError
 from protocol.options import Options
 from recon_server.algorithms.interface import Algorithm, Estimate, Frame
 from recon_server.algorithms.parallel.requirements import require_calibration
+from recon_server.numerics.banded import compiled
 from recon_server.numerics.cache import PlanCache
 from recon_server.numerics.nulling import DirectSolver, Domain, NullingEquation, fill_iteratively
 from recon_server.numerics.readout_ends import ReadoutEnds
@@ -148,6 +149,10 @@ def _ridges(frame: Frame, noise_power: float) -> np.ndarray:
     return usual * _RIDGE_STEP ** np.round(np.log(ridges / usual) / np.log(_RIDGE_STEP))
 
 
+def _warm_up() -> None:
+    compiled()
+
+
 PRUNO = Algorithm(
     "pruno",
     "Fills any pattern so that the nulling kernels of the calibration lines hold",
@@ -155,4 +160,5 @@ PRUNO = Algorithm(
     PrunoParameters,
     fills_kspace=True,
     parallel=True,
+    warm_up=_warm_up,
 )
