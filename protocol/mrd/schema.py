@@ -12,15 +12,18 @@ def valid_header(header: ScanHeader) -> str:
     generated = xml.format_header(header.model_copy(update={"mrd_xml": None}))
     if header.mrd_xml is None:
         return generated
-    import ismrmrd.xsd
+    with warnings.catch_warnings():  # importing the package changes the process's warning filters
+        import ismrmrd.xsd
+    from xsdata.formats.dataclass.parsers import XmlParser
+    from xsdata.formats.dataclass.parsers.config import ParserConfig
 
     def parsed(text: str) -> Any:
-        # It only warns of a value of the wrong type, and its messages quote the value.
-        with warnings.catch_warnings(action="error"):
-            try:
-                return ismrmrd.xsd.CreateFromDocument(text)
-            except (TypeError, ValueError, Warning):
-                return None
+        # The package's own parser only warns of a value of the wrong type, and quotes the value.
+        strict = XmlParser(config=ParserConfig(fail_on_unknown_properties=True, fail_on_converter_warnings=True))
+        try:
+            return strict.from_string(text, ismrmrd.xsd.ismrmrdHeader)
+        except (TypeError, ValueError):
+            return None
 
     sections = xml.header_sections(generated)
     for name, elements in xml.header_sections(header.mrd_xml).items():

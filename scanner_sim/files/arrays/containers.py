@@ -4,6 +4,7 @@ import math
 import shutil
 import tempfile
 import warnings
+import weakref
 import zipfile
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
@@ -109,6 +110,7 @@ def _npz(path: Path) -> Iterator[StoredArray]:
         free = shutil.disk_usage(tempfile.gettempdir()).free
         limits.require_at_most("the temporary space needed to unpack it, in bytes,", member.file_size, free)
         copy = tempfile.TemporaryFile(buffering=0)  # noqa: SIM115  it lives as long as the arrays
+        weakref.finalize(unpacked, copy.close)
         with zipfile.ZipFile(path) as archive, archive.open(member) as file:
             shutil.copyfileobj(file, copy, limits.MIB)
         return copy
