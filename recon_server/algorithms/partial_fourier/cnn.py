@@ -21,7 +21,7 @@ from recon_server.numerics.threads import parallel_map
 Mode = Literal["online", "offline", "tuned"]
 
 _LEARNING_RATES = {"online": 2e-2, "tuned": 1e-4}
-_MOST_PAIRS = 3000  # for each coil; more gain nothing
+_MOST_PAIRS = 2048  # for each coil; more gain nothing
 _HELD_OUT_BEYOND = 0.6  # of the way from the echo to the edge of the symmetric centre
 _HIGHEST_GAIN = 1.3  # noise in the patches makes a least-squares fit too timid for the strong ones
 

@@ -38,20 +38,23 @@ def _iterate(
     mask = symmetry.mask
     known = np.zeros_like(mask)
     known[extent(mask | symmetry.missing)] = True
-    unknown = known & ~mask
     # An axis along which the sampling does not change stays in image space throughout.
-    varying = [axis for axis in (0, 1) if np.diff(mask, axis=axis).any()]
-    constant = [axis for axis in (0, 1) if axis not in varying]
+    changes = [bool(np.diff(mask, axis=axis).any()) for axis in (0, 1)]
+    constant, varying = ((), (0, 1)) if all(changes) else ((0,), (1,))
+    # The transforms are faster along the last axis.
+    order = (0, 1) if changes[1] else (1, 0)
+    unknown, window = (known & ~mask).transpose(order).copy(), symmetry.window.transpose(order)
 
     def complete(coil: np.ndarray) -> np.ndarray:
-        hybrid = scipy.fft.ifftn(coil, axes=constant).copy()
-        phase = unit_phase(scipy.fft.ifftn(hybrid * symmetry.window, axes=varying, overwrite_x=True))
+        acquired = coil.transpose(order)
+        hybrid = np.array(scipy.fft.ifftn(acquired, axes=constant), order="C")
+        phase = unit_phase(scipy.fft.ifftn(hybrid * window, axes=varying, overwrite_x=True))
         for _ in range(iterations):
             image = constrain(scipy.fft.ifftn(hybrid, axes=varying), phase)
             np.copyto(hybrid, scipy.fft.fftn(image, axes=varying, overwrite_x=True), where=unknown)
-        return np.where(unknown, scipy.fft.fftn(hybrid, axes=constant), coil)
+        return np.where(unknown, scipy.fft.fftn(hybrid, axes=constant), acquired).transpose(order)
 
-    return Estimate(kspace=np.stack(parallel_map(complete, kspace)), mask=known)
+    return Estimate(kspace=np.array(parallel_map(complete, kspace)), mask=known)
 
 
 CUPPEN = Algorithm(
