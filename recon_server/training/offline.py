@@ -74,6 +74,6 @@ def _pairs(frame: Frame) -> Pairs | None:
         return None
     symmetry = Symmetry.of(frame.kspace, known)
     places = Places.choose(symmetry, _PAIRS_OF_A_FRAME // len(coils))
-    if not len(places.depth):
+    if not len(places.rows):
         return None
     return Pairs.join([Reflection(coil, symmetry, places, high_pass=True).pairs for coil in coils])

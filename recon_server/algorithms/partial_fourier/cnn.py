@@ -22,7 +22,7 @@ Mode = Literal["online", "offline", "tuned"]
 
 _LEARNING_RATES = {"online": 2e-2, "tuned": 1e-4}
 _MOST_PAIRS = 2048  # for each coil; more gain nothing
-_HELD_OUT_BEYOND = 0.6  # of the way from the echo to the edge of the symmetric centre
+_HELD_OUT_BEYOND = 0.6  # of the way from the echo to the missing side
 _HIGHEST_GAIN = 1.3  # noise in the patches makes a least-squares fit too timid for the strong ones
 
 
@@ -93,7 +93,7 @@ class _Confidence:
 
 def complete(kspace: np.ndarray, symmetry: Symmetry, learner: Learner) -> Estimate:
     places = Places.choose(symmetry, _MOST_PAIRS)
-    inner = int(np.searchsorted(places.depth, _HELD_OUT_BEYOND))
+    inner = int(np.searchsorted(places.likeness, _HELD_OUT_BEYOND))
     region = extent(symmetry.missing)
     with_margin = tuple(slice(part.start, part.stop + PATCH - 1) for part in region)
     missing, filled = symmetry.missing[region], kspace.copy()
@@ -109,7 +109,7 @@ def complete(kspace: np.ndarray, symmetry: Symmetry, learner: Learner) -> Estima
         predicted = networks.run(learner.learn(trial, pairs), source)
         np.copyto(coil[region], predicted * (confidence(local_power(source)) * reflection.scale), where=missing)
 
-    if missing.any() and len(places.depth):
+    if missing.any() and len(places.likeness):
         parallel_map(fill, filled)
     return Estimate(kspace=filled, mask=symmetry.mask | symmetry.missing)
 

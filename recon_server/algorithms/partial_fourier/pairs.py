@@ -13,6 +13,8 @@ from recon_server.algorithms.partial_fourier.symmetry import Symmetry
 PATCH = 7  # what either network sees of its input, along each axis
 
 _FLOOR_PERCENTILE = 70  # weaker patches are not raised any further: they are mostly noise
+_FAR_SIDE = 0.25  # what the other edge of the centre counts: fast phase makes the two sides differ
+_LEAST_LIKENESS = 0.03
 _ENOUGH_PLACES = 64
 _TINY_POWER = 1e-20  # the strongest sample has a power of 1
 
@@ -36,27 +38,27 @@ class Pairs:
 
 @dataclass(frozen=True, eq=False)
 class Places:
-    """Samples of the symmetric centre, sorted from the echo outwards."""
+    """Samples of the symmetric centre, sorted by how like the missing ones they are."""
 
     rows: np.ndarray
     columns: np.ndarray
-    depth: np.ndarray  # near 0 at the echo, and 1 for the outermost
+    likeness: np.ndarray  # near 0 at the echo, and 1 next to the missing side
 
     @classmethod
     def choose(cls, symmetry: Symmetry, most: int) -> Self:
         """At most `most` of those whose whole patch is known; the same ones for the same sampling."""
-        depth = np.zeros(symmetry.mask.shape, np.float32)
-        for axis in symmetry.edges:
-            np.maximum(depth, np.abs(symmetry.position(axis)), out=depth)
-        centre = symmetry.mask & symmetry.mirrored & (depth < 1)
+        centre, likeness = symmetry.mask & symmetry.mirrored, np.zeros(symmetry.mask.shape, np.float32)
+        for position in map(symmetry.position, symmetry.edges):
+            centre &= np.abs(position) < 1
+            np.maximum(likeness, np.maximum(position, -_FAR_SIDE * position), out=likeness)
         whole = centre & scipy.ndimage.minimum_filter(symmetry.mirrored, PATCH, mode="wrap")
         # Lost lines may spoil every patch of a narrow centre.
         found = np.flatnonzero(whole if np.count_nonzero(whole) >= _ENOUGH_PLACES else centre)
         found = np.random.default_rng(0).choice(found, min(most, len(found)), replace=False)
-        found = found[np.argsort(depth.flat[found], kind="stable")]
-        rows, columns = np.unravel_index(found, depth.shape)
-        depths = depth.flat[found] + np.float32(0.05)
-        return cls(rows, columns, depths / depths.max(initial=0.05))
+        found = found[np.argsort(likeness.flat[found], kind="stable")]
+        rows, columns = np.unravel_index(found, centre.shape)
+        values = likeness.flat[found] + np.float32(_LEAST_LIKENESS)
+        return cls(rows, columns, values / values.max(initial=_LEAST_LIKENESS))
 
 
 class Reflection:
@@ -76,7 +78,7 @@ class Reflection:
         patches = sliding_window_view(self.source, (PATCH, PATCH))[places.rows, places.columns]
         parts = patches.reshape(len(patches), -1).view(np.float32)
         self.power = np.maximum(np.einsum("pi,pi->p", parts, parts) / PATCH**2, _TINY_POWER)
-        weights = _high_pass(self.power, places.depth) if high_pass else np.ones_like(self.power)
+        weights = _high_pass(self.power, places.likeness) if high_pass else np.ones_like(self.power)
         weights /= np.sqrt(np.mean(self.power * weights**2))
         targets = coil[places.rows, places.columns] * (weights / self.scale)
         turn = np.exp(1j * np.angle(np.vdot(patches[:, PATCH // 2, PATCH // 2] * weights, targets)))
@@ -90,9 +92,9 @@ def local_power(source: np.ndarray) -> np.ndarray:
     return scipy.ndimage.uniform_filter(np.abs(source) ** 2, PATCH)[margin, margin]
 
 
-def _high_pass(power: np.ndarray, depth: np.ndarray) -> np.ndarray:
+def _high_pass(power: np.ndarray, likeness: np.ndarray) -> np.ndarray:
     """A filter that flattens the strong centre of k-space, and favours the samples next to the missing side.
 
     A patch and its target share one factor. A factor for each sample would bend the convolution between them.
     """
-    return np.sqrt(depth / np.maximum(power, np.percentile(power, _FLOOR_PERCENTILE)))
+    return np.sqrt(likeness / np.maximum(power, np.percentile(power, _FLOOR_PERCENTILE)))
