@@ -8,7 +8,6 @@ from hypothesis import strategies as st
 from benchmarks.harness import cartesian_frame
 from recon_server import InputError, reconstruct
 from recon_server.algorithms.partial_fourier import ALGORITHMS
-from recon_server.algorithms.registry import algorithms
 from tests.support import accelerate, coil_images, error, rss, to_images, to_kspace, with_noise
 
 METHODS = [algorithm.name for algorithm in ALGORITHMS]
@@ -100,7 +99,7 @@ def test_an_accelerated_scan_is_refused_with_the_chain_to_use(method):
 
 
 @every_method
-@pytest.mark.parametrize("leader", [name for name in ("grappa", "pruno") if name in algorithms()])
+@pytest.mark.parametrize("leader", ["grappa", "pruno"])
 def test_a_chain_beats_its_first_stage(leader, method):
     full = with_noise(to_kspace(coil_images((96, 80))), 1e-4)
     chained, alone = errors(truncate(accelerate(full, 2), 0.625), full, f"{leader}+{method}", leader)

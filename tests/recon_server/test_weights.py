@@ -13,7 +13,7 @@ def test_weights_are_found_by_name_and_by_path_only_where_that_is_allowed(tmp_pa
     assert store("knee")["kernel"].tolist() == store("knee.npz")["kernel"].tolist() == [0, 1, 2]
     assert "linear_0" in store("default")
     for name in "../private", "../private.npz", str(tmp_path / "private.npz"), str(folder / "knee.npz"), "*":
-        with pytest.raises(InputError, match="valid: default, knee. A server takes no paths"):
+        with pytest.raises(InputError, match=r"valid: default, knee\. A server takes no paths"):
             store(name)
     assert list(WeightStore(allow_paths=True)(str(tmp_path / "private.npz"))) == ["kernel"]
 
