@@ -10,8 +10,9 @@ import numpy as np
 
 from recon_server.numerics.threads import parallel_map
 
-_TOLERANCE = 1e-4
-_LARGEST_SINGLE = 1024  # pixels a side; rounding grows with the grid, and finufft refuses what it cannot reach
+_TOLERANCE = 3e-4
+_OVERSAMPLING = 1.25  # at this tolerance, the smaller FFT gains more than the wider kernel costs
+_LARGEST_SINGLE = 2048  # pixels a side; rounding grows with the grid, and finufft refuses what it cannot reach
 
 
 def warm_up() -> None:
@@ -61,7 +62,15 @@ class Nufft:
             import finufft
 
             sign = 1 if kind == 1 else -1
-            plan = finufft.Plan(kind, self.shape, eps=self._tolerance, isign=sign, dtype=self._dtype, nthreads=1)
+            plan = finufft.Plan(
+                kind,
+                self.shape,
+                eps=self._tolerance,
+                isign=sign,
+                dtype=self._dtype,
+                nthreads=1,
+                upsampfac=_OVERSAMPLING,
+            )
             plan.setpts(self._y, self._x)
         yield plan
         self._idle[kind].put(plan)

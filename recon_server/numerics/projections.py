@@ -13,7 +13,8 @@ import scipy.fft
 DcOffset = Literal["none", "area", "fit"]
 
 _OVERSAMPLING = 1.05  # keeps the edge of k-space clear of the projections' own Nyquist frequency
-_REGULARISATION = 1e-3
+_END_PENALTY = 0.1
+_REGULARISATION = 1e-6  # samples that coincide make the equations singular
 _RANK = 10
 
 
@@ -47,31 +48,40 @@ class Projector:
 
 
 class _Fit:
-    """The regularised least-squares projection is the same sum, taken over (G + λ)⁻¹ times the samples.
+    """The least-squares projection is the same sum, taken over weights w with G w ≈ the samples.
 
     G holds the sinc of the distances between a line's samples. Within a half it is the identity, and all its
-    other columns are multiples of (−1)ⁿ / (n + x). A few vectors span those, so G is inverted in that span alone.
+    other columns are multiples of (−1)ⁿ / (n + x). A few vectors span those, so w is solved for in that span alone.
     """
 
     def __init__(self, offsets: np.ndarray, length: int) -> None:
         n = np.arange(length)
-        columns = (-1.0) ** n[:, None] / (n[:, None] + np.geomspace(1e-3, length + 2, 8 * _RANK))
+        columns = (-1.0) ** n[:, None] / (n[:, None] + np.geomspace(1e-3, 1e3 * length, 8 * _RANK))
         basis = np.linalg.svd(columns / np.linalg.norm(columns, axis=0), full_matrices=False)[0][:, :_RANK]
-        rank = basis.shape[1]
-        first, second = slice(0, rank), slice(rank, 2 * rank)
-
-        upper = np.zeros((offsets.shape[1], 2 * rank + 1, 2 * rank + 1))
-        # Between the halves, G depends on the sum of the two indices only.
-        pairs = np.array([[np.convolve(left, right) for right in basis.T] for left in basis.T])
-        across = np.sinc(offsets.sum(axis=0)[:, None] + np.arange(2 * length - 1))
-        upper[:, first, second] = np.tensordot(across, pairs, (1, 2))
-        upper[:, first, -1], upper[:, second, -1] = np.sinc(offsets[..., None] + n) @ basis
-        identity = np.eye(2 * rank + 1)
-        gram = identity + (upper + upper.swapaxes(1, 2)) / (1 + _REGULARISATION)
-        self._basis, self._changes = basis.astype(np.complex64), (np.linalg.inv(gram) - identity).astype(np.complex64)
+        gram = _gram(offsets, basis)
+        identity = np.eye(gram.shape[-1])
+        # What the samples leave open is mostly a spike at the projection's two ends, where no object should be.
+        at_end = np.exp(1j * np.pi * (offsets[..., None] + n)) @ basis
+        at_end = np.hstack([at_end[0], at_end[1].conj(), np.ones((len(gram), 1))])
+        ends = (at_end[:, :, None] * at_end[:, None].conj()).real / length
+        solution = np.linalg.solve(gram @ gram + _END_PENALTY * ends + _REGULARISATION * identity, gram)
+        self._basis, self._changes = basis.astype(np.complex64), (solution - identity).astype(np.complex64)
 
     def __call__(self, halves: np.ndarray, origin: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         lines = halves.shape[1]
         coefficients = np.hstack([*(halves @ self._basis), np.full((lines, 1), origin)])
         change = (self._changes @ coefficients[..., None])[..., 0]
         return halves + change[:, :-1].reshape(lines, 2, -1).swapaxes(0, 1) @ self._basis.T, origin + change[:, -1]
+
+
+def _gram(offsets: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    """G for each line, in terms of `basis` (sample, vector) for each half, and then the sample at k = 0."""
+    length, rank = basis.shape
+    first, second = slice(0, rank), slice(rank, 2 * rank)
+    upper = np.zeros((offsets.shape[1], 2 * rank + 1, 2 * rank + 1))
+    # Between the halves, it depends on the sum of the two indices only.
+    pairs = np.array([[np.convolve(left, right) for right in basis.T] for left in basis.T])
+    across = np.sinc(offsets.sum(axis=0)[:, None] + np.arange(2 * length - 1))
+    upper[:, first, second] = np.tensordot(across, pairs, (1, 2))
+    upper[:, first, -1], upper[:, second, -1] = np.sinc(offsets[..., None] + np.arange(length)) @ basis
+    return np.eye(2 * rank + 1) + upper + upper.swapaxes(1, 2)

@@ -24,8 +24,7 @@ def spectral_penalty(
         return np.bincount(ring, values * weights)[areas > 0] / areas[areas > 0]
 
     all_noise = len(samples) * noise_power
-    signal = np.maximum(
-        mean(np.square(np.abs(samples), dtype=np.float64).sum(axis=0)) - all_noise, _FAINTEST_SIGNAL * all_noise
-    )
+    power = mean(np.square(np.abs(samples), dtype=np.float64).sum(axis=0))
+    signal = np.maximum(power - all_noise, _FAINTEST_SIGNAL * all_noise)
     ratio = mean(weights * np.prod(shape)) * noise_power / np.maximum(signal, np.finfo(float).tiny)
     return scipy.fft.ifftshift(np.interp(radii(shape), mean(radius), ratio)).astype(np.float32)

@@ -45,14 +45,16 @@ def check_trajectory(trajectory: np.ndarray, samples: tuple[int, ...]) -> None:
     """Refuse what is not (shot, sample, 2) in cycles per pixel."""
     if trajectory.shape != (*samples, 2):
         raise InputError(f"the trajectory has shape {trajectory.shape}; these samples need {(*samples, 2)}")
-    _require_finite(trajectory)
+    _require_usable(trajectory)
     if (reach := np.abs(trajectory).max()) > 0.5 + ROUNDING:
         raise InputError(f"the trajectory reaches {reach:.4g}, beyond ±0.5 cycles per pixel")
 
 
-def _require_finite(trajectory: np.ndarray) -> None:
+def _require_usable(trajectory: np.ndarray) -> None:
     if not np.isfinite(trajectory).all():
         raise InputError("the trajectory holds NaN or infinite values")
+    if not trajectory.any():
+        raise InputError("the trajectory is zero throughout")
 
 
 class ShotPreparer:
@@ -70,7 +72,6 @@ class ShotPreparer:
         if partitions > 1 and readouts.headers["idx"]["kspace_encode_step_2"].any():
             raise InputError(f"the scan is a stack of {partitions} partitions along kz; {_ONLY_2D}")
         kept = kept_samples(readouts)
-        _require_finite(readouts.trajectory[:, kept, :3])
         data = self._whiten(readouts.data[..., kept], float(readouts.headers["sample_time_us"][0]))
         return Shots(data, readouts.trajectory[:, kept, :3])
 
@@ -79,6 +80,10 @@ class ShotPreparer:
         readouts = [Shot(*arrays) for part in parts for arrays in zip(part.data, part.trajectory, strict=True)]
         shots = average_repeats(self._without_strays(join_segments(readouts, headers["idx"])))
         kspace, columns, mask = tabulate(shots)
+        x, y, _ = self._encoding.recon.matrix
+        if mask.size == 1:  # a stray between two frames: with an empty mask, it gives no image
+            return Frame(kspace, ~mask, (y, x), trajectory=columns[..., :2])
+        _require_usable(columns)
         reach = np.array([np.abs(columns[..., axis]).max() for axis in (0, 1)], np.float64)
         density = self._density(columns[..., 2], mask, reach.max()) if columns.shape[-1] > 2 else None
         scale = self._units.scale_to_pixels(reach)
@@ -87,7 +92,6 @@ class ShotPreparer:
             # As in a Cartesian scan, what the image's resolution cannot use is left out.
             mask &= (np.abs(trajectory) <= 0.5 + ROUNDING).all(axis=-1)
             kspace[:, ~mask], trajectory[~mask] = 0, 0
-        x, y, _ = self._encoding.recon.matrix
         return Frame(kspace, mask, (y, x), trajectory=trajectory, density=density)
 
     def _without_strays(self, shots: list[Shot]) -> list[Shot]:

@@ -80,8 +80,6 @@ class UnitReader:
 
     def scale_to_pixels(self, reach: np.ndarray) -> np.ndarray:
         """(kx, ky): what turns a frame's trajectory into cycles per pixel. `reach` is its largest |kx| and |ky|."""
-        if not reach.any():
-            raise InputError("the trajectory is zero throughout")
         reading = self._settled = self._settled or self._settle(reach)
         cycles = (reach * reading.per_m * _encoded_pixel_m(self._encoding)).max()
         if cycles > 0.5 * (1 if reading.units == "cycles_per_pixel" else _MOST_OVERSHOOT) + ROUNDING:

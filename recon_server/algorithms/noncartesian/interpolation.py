@@ -3,8 +3,7 @@
 from functools import partial
 
 import numpy as np
-import scipy.sparse
-import scipy.spatial
+import scipy  # its subpackages load on first use
 
 from protocol.errors import InputError
 from protocol.options import Options
@@ -23,7 +22,7 @@ class Interpolation:
         return Estimate(kspace=(matrix @ acquired_samples(frame).T).T.reshape(-1, *frame.shape))
 
 
-def _to_grid(points: np.ndarray, shape: tuple[int, int]) -> scipy.sparse.csr_array:
+def _to_grid(points: np.ndarray, shape: tuple[int, int]) -> "scipy.sparse.csr_array":
     """(grid point, sample): each takes the corners of the triangle of samples that it lies in."""
     try:
         triangles = scipy.spatial.Delaunay(points)
