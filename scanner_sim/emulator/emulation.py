@@ -8,18 +8,17 @@ import numpy as np
 
 from protocol.data import Readouts
 from protocol.records import Flag, flagged, new_readout_headers
-from scanner_sim.emulator.objects import make_coils, make_phantom
+from scanner_sim.emulator.objects import make_phantom, make_physics
 from scanner_sim.emulator.settings import EmulatorSettings
-from scanner_sim.emulator.truth import true_image
+from scanner_sim.emulator.subject import Subject
+from scanner_sim.emulator.truth import Truth
 from scanner_sim.sequences.interface import Sequence, Shots
 from scanner_sim.sequences.presets import find_preset
-from scanner_sim.signal.model import SignalModel
 from scanner_sim.signal.noise import REFERENCE_DWELL_S, Noise
 from scanner_sim.source import Block, Source
 
 _NOISE_SAMPLES = 512
 _NOISE_READOUTS = 16
-_NOT_IMAGING = Flag.AUXILIARY | Flag.PHASE_CORRECTION | Flag.CALIBRATION
 
 
 class Emulation:
@@ -27,10 +26,12 @@ class Emulation:
         self.sequence, self.settings = sequence, settings
         image = sequence.header.encoding.recon
         phantom = make_phantom(settings, image)
-        self._model = SignalModel(phantom, make_coils(settings, phantom), image)
+        physics = make_physics(settings)
+        self._subject = Subject(phantom, settings, image, physics)
         self._noise = Noise(settings.coils, settings.noise, settings.noise_correlation, settings.seed)
         self._noise_readouts = _NOISE_READOUTS if settings.noise_scan and settings.noise else 0
-        self._truths: dict[int, np.ndarray] = {}
+        ideal = Subject(phantom, settings, image, physics.without_artefacts())
+        self._truth = Truth(sequence, ideal, self._noise.whitening() if self._noise_readouts else None)
 
     @cached_property
     def source(self) -> Source:
@@ -54,26 +55,16 @@ class Emulation:
             headers = shots.stamped_headers(delay_s)
             headers["scan_counter"] = played + np.arange(len(headers))
             played += len(headers)
-            data = self._model.samples(shots.plane, shots.sampling)
+            data = self._signal(shots)
             if self._noise.level:
                 noise = self._noise.samples(data.shape, float(headers["sample_time_us"][0]) * 1e-6, random)
                 data = np.add(noise, data, out=noise)
             yield Block(Readouts(headers, data, shots.trajectory, shots.gradients), shots.end_s + delay_s)
 
-    def _truth(self, image_header: np.ndarray) -> np.ndarray | None:
-        index = int(image_header["slice"])
-        if index not in self._truths:
-            shots = next((shots for shots in self.sequence.shots() if _images_slice(shots, index)), None)
-            if shots is None:
-                return None
-            whitening = self._noise.whitening() if self._noise_readouts else None
-            encoding = self.sequence.header.encoding
-            self._truths[index] = true_image(self._model, shots.plane, shots.sampling, encoding, whitening)
-        return self._truths[index]
-
-
-def _images_slice(shots: Shots, index: int) -> bool:
-    return shots.headers["idx"]["slice"][0] == index and not flagged(shots.headers, _NOT_IMAGING).all()
+    def _signal(self, shots: Shots) -> np.ndarray:
+        if flagged(shots.headers, Flag.NOISE).all():
+            return np.zeros((len(shots.headers), self.settings.coils, shots.sampling.k_per_m.shape[1]), np.complex64)
+        return self._subject.samples(shots.plane, shots.sampling, shots.rows, shots.excited_s)
 
 
 def emulate_preset(name: str, settings: Mapping[str, Any]) -> Emulation:

@@ -1,5 +1,6 @@
-"""From settings to the phantom and the coils."""
+"""From settings to the phantom, the coils and the physics."""
 
+from dataclasses import fields
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +14,7 @@ from scanner_sim.signal.phantoms.anatomy import with_marker
 from scanner_sim.signal.phantoms.ellipsoids import Ellipsoids
 from scanner_sim.signal.phantoms.interface import Phantom
 from scanner_sim.signal.phantoms.picture import Picture
+from scanner_sim.signal.physics import Physics
 from scanner_sim.signal.sampling import Plane
 
 _SMALLEST_ARRAY_RADIUS_M = 0.15
@@ -31,7 +33,7 @@ def make_phantom(settings: EmulatorSettings, image: Space) -> Phantom:
     if settings.marker_m is None:
         return phantom
     if not isinstance(phantom, Ellipsoids):
-        raise InputError(f"marker_m needs a three-dimensional phantom, and {settings.phantom} is flat", "marker_m")
+        raise InputError("marker_m needs a still, three-dimensional phantom, such as head", "marker_m")
     return with_marker(phantom, settings.marker_m)
 
 
@@ -39,6 +41,10 @@ def make_coils(settings: EmulatorSettings, phantom: Phantom) -> Coils:
     if settings.coil_type == "uniform":
         return UniformCoils(settings.coils)
     return LoopArray(settings.coils, max(_SMALLEST_ARRAY_RADIUS_M, _CLEARANCE * max(phantom.reach_m(Plane()))))
+
+
+def make_physics(settings: EmulatorSettings) -> Physics:
+    return Physics(**{field.name: getattr(settings, field.name) for field in fields(Physics)})
 
 
 def _read_picture(path: Path) -> np.ndarray:

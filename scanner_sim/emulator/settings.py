@@ -1,12 +1,14 @@
 """The settings that every emulated scan has."""
 
-from typing import Literal
+from typing import Annotated, Literal
 
 from pydantic import Field
 
 from scanner_sim.sequences.geometry import Offset
 from scanner_sim.sequences.hardware import Hardware
 from scanner_sim.signal.phantoms import PHANTOMS
+
+GradientDelay = Annotated[float, Field(ge=-50e-6, le=50e-6, description="How late the gradients are played")]
 
 
 class EmulatorSettings(Hardware):
@@ -19,4 +21,11 @@ class EmulatorSettings(Hardware):
     noise: float = Field(0.01, ge=0, le=100, description="Noise of a sample at 10 µs; brain in a gre image is about 1")
     noise_correlation: float = Field(0.2, ge=0, le=0.9, description="Between neighbouring coils")
     noise_scan: bool = Field(True, description="Start with readouts of noise alone")
-    seed: int = Field(0, ge=0, description="Seeds the noise and the random phantom")
+    seed: int = Field(0, ge=0, description="Seeds the noise, the motion and the random phantom")
+    contrast: bool = Field(True, description="Weight tissues by T1, flip angle and TE; off gives proton density")
+    decay: bool = Field(False, description="T2 and T2* decay from sample to sample")
+    off_resonance_hz: float = Field(0, ge=-2000, le=2000, description="Frequency offset of the whole object")
+    shim_error_hz: float = Field(0, ge=0, le=500, description="Peak of a smooth off-resonance that varies in space")
+    chemical_shift: bool = Field(False, description="Fat precesses 3.4 ppm slower than water")
+    gradient_delay_s: GradientDelay = 0
+    motion_m: float = Field(0, ge=0, le=0.05, description="RMS of a random shift between shots, along each axis")

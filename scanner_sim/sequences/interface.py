@@ -1,7 +1,7 @@
 """What the emulator needs of a sequence."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Protocol
 
 import numpy as np
@@ -22,6 +22,14 @@ class Shots:
     end_s: np.ndarray  # (readout,): when each ends, from the start of the scan
     trajectory: np.ndarray | None = None  # to be sent: (readout, sample, column) float32
     gradients: Gradients | None = None  # sent in its place over ZeroMQ, for the server to integrate
+    # Which of the sampling's readouts these are: frames that take turns are each computed once.
+    rows: slice = field(default_factory=lambda: slice(None))
+
+    @property
+    def excited_s(self) -> np.ndarray:
+        """(readout,): when each was excited, from the start of the scan."""
+        half_dwell_s = self.headers["sample_time_us"].astype(float) * 0.5e-6
+        return self.end_s - half_dwell_s - self.sampling.since_excitation_s[self.rows, -1]
 
     def stamped_headers(self, delay_s: float) -> np.ndarray:
         """The headers with the slice's geometry and the time."""

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from scipy.interpolate import make_interp_spline
@@ -17,10 +18,11 @@ _WIRE_THICKNESS = 0.1  # of the array's radius: keeps the field finite where a s
 def loop_field(wire_m: np.ndarray, points_m: np.ndarray, softening_m: float = 0.0) -> np.ndarray:
     """(3, point): the field of a closed polygon (corner, 3) at (3, point), in units of µ0 I / 4π."""
     following = np.roll(wire_m, -1, axis=0)
-    length = (following - wire_m).T[:, :, None]
-    offset = points_m[:, None, :] - (wire_m + following).T[:, :, None] / 2
-    squared = (offset**2).sum(axis=0) + softening_m**2
-    return (np.cross(length, offset, axis=0) / (squared * np.sqrt(squared))).sum(axis=1)
+    length, middle = following - wire_m, (wire_m + following) / 2
+    squared = sum((points_m[axis] - middle[:, axis, None]) ** 2 for axis in range(3)) + np.float32(softening_m**2)
+    weights = 1 / (squared * np.sqrt(squared))
+    # The sum of length × (point − middle) over the segments, with the point taken out of it.
+    return np.cross(length.T @ weights, points_m, axis=0) - np.cross(length, middle).T @ weights
 
 
 @dataclass(frozen=True)
@@ -56,11 +58,15 @@ class LoopArray:
         steps = [size * step / (_COARSE_POINTS - 1) for size, step in zip(grid.size, grid.step_m, strict=True)]
         coarse = Grid(grid.plane, (_COARSE_POINTS, _COARSE_POINTS), (steps[0], steps[1]))
         values = self.at(coarse.points_m().reshape(3, -1)).reshape(self.count, *coarse.shape)
-        along_y, along_x = (
-            make_interp_spline(few.ravel(), np.eye(_COARSE_POINTS))(many.ravel()).astype(np.complex64)
-            for few, many in ((coarse.y_m, grid.y_m), (coarse.x_m, grid.x_m))
-        )
-        return along_y @ values.astype(np.complex64) @ along_x.T
+        rows = values.astype(np.complex64) @ _spline_matrix(grid.size[0]).T
+        return (_spline_matrix(grid.size[1]) @ rows.view(np.float32)).view(np.complex64)
+
+
+@lru_cache(8)
+def _spline_matrix(size: int) -> np.ndarray:
+    """(fine, coarse): cubic interpolation between two grids of the same width."""
+    fine = (np.arange(size) - size // 2) / size
+    return make_interp_spline(np.linspace(-0.5, 0.5, _COARSE_POINTS), np.eye(_COARSE_POINTS))(fine).astype(np.float32)
 
 
 @dataclass(frozen=True)

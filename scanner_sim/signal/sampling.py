@@ -1,7 +1,8 @@
 """Where and when the signal is sampled."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -49,6 +50,15 @@ class Grid:
         return centre + read * self.x_m + phase * self.y_m
 
 
+class Contrast(NamedTuple):
+    """What sets the level of each tissue."""
+
+    te_s: float
+    tr_s: float
+    flip_angle_deg: float
+    spin_echo: bool
+
+
 @dataclass(frozen=True, eq=False)
 class Sampling:
     """The samples of some readouts, and the sequence's timing that sets their contrast."""
@@ -58,3 +68,14 @@ class Sampling:
     te_s: float
     tr_s: float
     flip_angle_deg: float
+    # (readout, sample), where pulses refocus: the time for which off-resonance has acted, zero at a spin echo
+    dephasing_s: np.ndarray | None = None
+    phase_rad: np.ndarray | None = None  # (readout, sample): what the RF and receiver phases add
+
+    def __getitem__(self, readouts: slice | np.ndarray) -> Self:
+        parts: dict[str, Any] = {name: v[readouts] for name, v in vars(self).items() if isinstance(v, np.ndarray)}
+        return replace(self, **parts)
+
+    @property
+    def contrast(self) -> Contrast:
+        return Contrast(self.te_s, self.tr_s, self.flip_angle_deg, spin_echo=self.dephasing_s is not None)

@@ -3,6 +3,8 @@
 import math
 from dataclasses import dataclass
 
+import numpy as np
+
 _UNIT_SIGNAL = 0.035  # of full magnetisation: about what brain gives in a fast gradient echo
 
 
@@ -14,11 +16,16 @@ class Tissue:
     t2_star_s: float
     chemical_shift_ppm: float = 0.0
 
-    def spoiled_signal(self, te_s: float, tr_s: float, flip_angle_deg: float) -> float:
-        """The steady state of a spoiled gradient echo."""
+    def excited(self, tr_s: float, flip_angle_deg: float) -> float:
+        """The signal just after a pulse, in the steady state of a spoiled sequence."""
         recovery, flip = math.exp(-tr_s / self.t1_s), math.radians(flip_angle_deg)
         steady = math.sin(flip) * (1 - recovery) / (1 - math.cos(flip) * recovery)
-        return self.proton_density * steady * math.exp(-te_s / self.t2_star_s) / _UNIT_SIGNAL
+        return self.proton_density * steady / _UNIT_SIGNAL
+
+    def remaining(self, since_excitation_s: np.ndarray | float, dephasing_s: np.ndarray | float) -> np.ndarray:
+        """The part of it that has not decayed: by T2* in a gradient echo, and by T2 at a spin echo."""
+        reversible_per_s = 1 / self.t2_star_s - 1 / self.t2_s
+        return np.exp(-since_excitation_s / self.t2_s - np.abs(dephasing_s) * reversible_per_s)
 
 
 WHITE_MATTER = Tissue(0.70, 0.85, 0.070, 0.050)
@@ -27,4 +34,7 @@ FLUID = Tissue(1.00, 4.00, 2.000, 0.500)
 FAT = Tissue(0.60, 0.38, 0.080, 0.030, chemical_shift_ppm=-3.4)
 BONE = Tissue(0.08, 0.60, 0.010, 0.004)
 MUSCLE = Tissue(0.75, 1.40, 0.045, 0.030)
+BLOOD = Tissue(0.95, 0.45, 0.200, 0.080)  # inflow refreshes it, which acts like a short T1
+LUNG = Tissue(0.15, 1.30, 0.040, 0.002)
+LIVER = Tissue(0.70, 0.80, 0.035, 0.020)
 DOPED_WATER = Tissue(1.00, 0.15, 0.120, 0.100)

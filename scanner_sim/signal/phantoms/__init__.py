@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 from scanner_sim.signal.phantoms import anatomy
+from scanner_sim.signal.phantoms.chest import Chest
 from scanner_sim.signal.phantoms.interface import Phantom
 from scanner_sim.signal.phantoms.square import Square
 
@@ -13,4 +14,6 @@ PHANTOMS: dict[str, Callable[[int, float], Phantom]] = {
     "shepp-logan": lambda seed, fov_m: anatomy.shepp_logan(),
     "random": lambda seed, fov_m: anatomy.random_phantom(seed),
     "square": lambda seed, fov_m: Square(fov_m * 60 / 128),
+    "heart": lambda seed, fov_m: Chest(breathing=False),
+    "breathing": lambda seed, fov_m: Chest(breathing=True),
 }

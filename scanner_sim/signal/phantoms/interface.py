@@ -1,6 +1,6 @@
 """What the signal model needs of an object."""
 
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 
@@ -16,3 +16,10 @@ class Phantom(Protocol):
         ...
 
     def compartments(self, grid: Grid) -> Compartments: ...
+
+
+@runtime_checkable
+class Living(Phantom, Protocol):
+    """A phantom whose shape changes. As a plain phantom it is at rest, and its reach holds at all times."""
+
+    def at(self, time_s: float) -> Phantom: ...

@@ -1,0 +1,118 @@
+"""Sums of coil images times exp(−2πi k·r), at the k of some readouts."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+import scipy.fft
+
+from scanner_sim.signal.physics import phasor
+from scanner_sim.signal.sampling import Grid
+
+_SAME_K_CYCLES = 1e-4  # across the grid
+_MOST_LINE_PATTERNS = 4
+_READOUTS_AT_ONCE = 16
+_FEWEST_FOR_FFT = 64  # for fewer values of k, a matrix product is quicker
+_LARGEST_IN_SINGLE = 600  # single precision's error grows with the grid
+
+
+class _Axis:
+    """The sums along the last axis but one, for some values of k: by FFT where they lie on a lattice."""
+
+    def __init__(self, size: int, step_m: float, k_per_m: np.ndarray) -> None:
+        cycles, positions = k_per_m * step_m, np.arange(size) - size // 2
+        self._length = 0
+        gaps = np.diff(np.unique(cycles))
+        gaps = gaps[gaps * size > _SAME_K_CYCLES]
+        if len(gaps) >= _FEWEST_FOR_FFT and size <= (length := round(1 / gaps.min())) <= 4 * size:
+            steps = (cycles - cycles[0]) * length
+            if np.abs(steps - np.rint(steps)).max() <= _SAME_K_CYCLES:
+                self._length, self._picked = length, np.rint(steps).astype(int) % length
+                self._before = phasor(cycles[0] * np.arange(size))[:, None]
+                self._after = phasor(cycles * positions[0])[:, None]
+                return
+        self._matrix = phasor(cycles[:, None] * positions)
+
+    def __call__(self, values: np.ndarray) -> np.ndarray:
+        if not self._length:
+            return self._matrix @ values
+        spectrum = scipy.fft.fft(values * self._before, self._length, axis=-2, overwrite_x=True)
+        return spectrum[..., self._picked, :] * self._after
+
+
+@dataclass(frozen=True, eq=False)
+class LineTransform:
+    """For readouts along x that share their kx, as in Cartesian scans and EPI: exact, one axis after the other."""
+
+    grid: Grid
+    ky_per_m: np.ndarray  # (readout,)
+    along_x: tuple[_Axis, ...]  # for each pattern of kx
+    patterns: np.ndarray  # (readout,)
+    samples: int
+
+    @classmethod
+    def plan(cls, grid: Grid, k_per_m: np.ndarray) -> Self | None:
+        kx, ky = k_per_m[..., 0].astype(float), k_per_m[..., 1].astype(float)
+        same_per_m = _SAME_K_CYCLES / max(size * step for size, step in zip(grid.size, grid.step_m, strict=True))
+        if np.ptp(ky, axis=1).max() > same_per_m:
+            return None
+        patterns, along_x = np.full(len(kx), -1), []
+        for index in range(_MOST_LINE_PATTERNS):
+            first = kx[patterns.argmin()]
+            patterns[np.abs(kx - first).max(axis=1) <= same_per_m] = index
+            along_x.append(_Axis(grid.size[0], grid.step_m[0], first))
+            if patterns.min() >= 0:
+                return cls(grid, ky[:, 0], tuple(along_x), patterns, kx.shape[1])
+        return None
+
+    def __getitem__(self, readouts: np.ndarray) -> Self:
+        return replace(self, ky_per_m=self.ky_per_m[readouts], patterns=self.patterns[readouts])
+
+    @cached_property
+    def _along_y(self) -> _Axis:
+        return _Axis(self.grid.size[1], self.grid.step_m[1], self.ky_per_m)
+
+    def __call__(self, sensitivities: np.ndarray, states: np.ndarray) -> np.ndarray:
+        """(state, readout, coil, sample) from (coil, y, x) and (state, y, x)."""
+        coils, _, width = sensitivities.shape
+        profiles = np.empty((len(self.patterns), len(states), coils, width), np.complex64)
+        for index, state in enumerate(states):
+            for coil, sensitivity in enumerate(sensitivities):
+                profiles[:, index, coil] = self._along_y(sensitivity * state)
+        samples = np.empty((*profiles.shape[:3], self.samples), np.complex64)
+        for index, along_x in enumerate(self.along_x):
+            # A few readouts at a time, which keeps the work in the processor's cache.
+            members = np.flatnonzero(self.patterns == index)
+            for start in range(0, len(members), _READOUTS_AT_ONCE):
+                some = members[start : start + _READOUTS_AT_ONCE]
+                samples[some] = along_x(profiles[some].reshape(-1, width).T).T.reshape(-1, *samples.shape[1:])
+        return samples.swapaxes(0, 1)
+
+
+@dataclass(frozen=True, eq=False)
+class FreeTransform:
+    """For any path through k-space, by the non-uniform FFT."""
+
+    grid: Grid
+    k_per_m: np.ndarray
+    precise: bool = True  # to 1e-5, or else to 2e-4
+
+    def __call__(self, sensitivities: np.ndarray, states: np.ndarray) -> np.ndarray:
+        """(state, readout, coil, sample) from (coil, y, x) and (state, y, x)."""
+        import finufft
+
+        double = self.precise or max(self.grid.size) > _LARGEST_IN_SINGLE
+        kind, tolerance = ("complex128", 1e-5) if double else ("complex64", 2e-4)
+        plan = finufft.Plan(2, self.grid.shape, isign=-1, eps=tolerance, dtype=kind, nthreads=1, upsampfac=1.25)
+        angles = 2 * math.pi * self.k_per_m.reshape(-1, 2) * np.array(self.grid.step_m)
+        kx, ky = np.ascontiguousarray(angles.T, np.finfo(kind).dtype)
+        plan.setpts(ky, kx)
+        readouts, length, _ = self.k_per_m.shape
+        samples = np.empty((len(states), readouts, len(sensitivities), length), np.complex64)
+        for index, state in enumerate(states):
+            for coil, sensitivity in enumerate(sensitivities):
+                image = np.multiply(sensitivity, state, dtype=kind)
+                samples[index, :, coil] = plan.execute(image).reshape(readouts, length)
+        return samples
