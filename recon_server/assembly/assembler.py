@@ -107,8 +107,10 @@ class Assembler:
             raise InputError(f"readout {run.first} is of encoding {index}; the header has {len(self._lines)}")
         if run.headers["flags"][0] & Flag.PHASE_CORRECTION:
             self._lines[index].observe_phase_reference(run)
+            # Those of a prescan are never released, since a resume sends its lines again.
             for key, members in _by_frame(run.headers):
-                self._phase_references.setdefault(key, []).append(numbers[members])
+                own = numbers[members][~reference_only(run.headers[members])]
+                self._phase_references.setdefault(key, []).append(own)
             return
         # A Cartesian prescan may share the encoding of a non-Cartesian scan.
         prescan = run.trajectory is None and reference_only(run.headers).all()
@@ -164,6 +166,8 @@ class Assembler:
             return  # only reference lines, or lines outside the matrix
         numbers += self._phase_references.pop(key, [])
         self._any_closed = True
+        if (lines := self._lines[key[0]]).may_have_ghosts:
+            frame = replace(frame, planes=lines.polish(frame.planes, opened.headers))
         self._gate.add(replace(frame, numbers=np.sort(np.concatenate(numbers))))
 
 

@@ -40,6 +40,10 @@ class OpenFrame:
         assert self._grid is not None
         return self._grid.add(prepared, headers)
 
+    @property
+    def headers(self) -> np.ndarray:
+        return np.concatenate(self._headers)
+
     def mostly_acquired(self, before: int) -> bool:
         """Whether over half of the frame came before the readout of that number."""
         return int(np.sum(np.concatenate(self.numbers) < before)) > max(1, self.coverage.fewest // 2)
@@ -56,7 +60,7 @@ class OpenFrame:
 
     def _planes(self) -> tuple[Frame, ...]:
         if self._grid is None:
-            return (self._shot_preparer.frame(self._shots, np.concatenate(self._headers)),)
+            return (self._shot_preparer.frame(self._shots, self.headers),)
         blocks, planes = self._grid.central_block(), self._grid.planes()
         if blocks is None:
             return planes
