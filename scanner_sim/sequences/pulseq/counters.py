@@ -1,0 +1,102 @@
+"""The readouts' counters and flags: from the sequence's labels, and where it has none, from what it plays."""
+
+from collections import Counter
+from collections.abc import Hashable, Iterable, Iterator
+from itertools import groupby
+
+import numpy as np
+
+from protocol.errors import InputError
+from protocol.records import Flag, flagged, frame_keys, new_readout_headers
+from scanner_sim.sequences.pulseq.echoes import Echo
+
+_LABELS = {
+    "SLC": "slice",
+    "REP": "repetition",
+    "AVG": "average",
+    "SET": "set",
+    "ECO": "contrast",
+    "PHS": "phase",
+    "SEG": "segment",
+}
+NOT_IN_FRAME = Flag.NOISE | Flag.AUXILIARY | Flag.PHASE_CORRECTION
+
+
+def labelled_headers(echoes: list[Echo], positions_m: list[float]) -> np.ndarray:
+    """`positions_m` is where each echo's slice lies along the normal."""
+    headers = new_readout_headers(len(echoes))
+    headers["sample_time_us"] = [echo.adc.dwell_s * 1e6 for echo in echoes]
+    for label, counter in _LABELS.items():
+        headers["idx"][counter] = label_values(echoes, label)
+    navigator, reference, imaging = (label_values(echoes, label) > 0 for label in ("NAV", "REF", "IMA"))
+    noise = np.array([echo.shot is None for echo in echoes])
+    headers["flags"] = np.select(
+        [noise, navigator, reference & imaging, reference],
+        [Flag.NOISE, Flag.NAVIGATOR, Flag.CALIBRATION_AND_IMAGING, Flag.CALIBRATION],
+        np.uint64(0),
+    )
+    wanted = ~flagged(headers, NOT_IN_FRAME)
+    if not wanted.any():
+        raise InputError("all of its ADCs are labelled as noise or navigators")
+    places, slices = np.array(positions_m)[wanted], headers["idx"]["slice"][wanted]
+    if len(set(zip(slices, places, strict=True))) > len(set(slices)):
+        headers["idx"]["slice"] = np.searchsorted(np.unique(places)[:-1], positions_m)
+    return headers
+
+
+def label_values(echoes: list[Echo], label: str) -> np.ndarray:
+    values = np.array([echo.adc.labels.get(label, 0) for echo in echoes])
+    if values.min() < 0 or values.max() > 0xFFFF:
+        raise InputError(f"its label {label} runs from {values.min()} to {values.max()}; counters hold 0 to 65535")
+    return values
+
+
+def trains(echoes: list[Echo], members: np.ndarray) -> Iterator[np.ndarray]:
+    """The indices among `members` of each excitation's echoes."""
+    return (np.array(list(train)) for _, train in groupby(members, lambda index: echoes[index].shot))
+
+
+def _visits(keys: Iterable[Hashable]) -> np.ndarray:
+    """How often each key has come before."""
+    seen: Counter[Hashable] = Counter()
+    visits = []
+    for key in keys:
+        visits.append(seen[key])
+        seen[key] += 1
+    return np.array(visits, int)
+
+
+def count_echoes(headers: np.ndarray, echoes: list[Echo], paths: np.ndarray) -> None:
+    """A path that one excitation reads again is a further contrast. `paths` names each readout's."""
+    if not any(headers["idx"][name].any() for name in ("contrast", "set", "phase")):
+        members = np.flatnonzero(~flagged(headers, NOT_IN_FRAME))
+        headers["idx"]["contrast"][members] = _visits((echoes[index].shot, paths[index]) for index in members)
+
+
+def count_repetitions(headers: np.ndarray, paths: np.ndarray) -> int:
+    """Paths that all come again are further repetitions. Returns how many readouts are left over, as dummies."""
+    members = np.flatnonzero(~flagged(headers, NOT_IN_FRAME | Flag.CALIBRATION))
+    counters = headers["idx"][members]
+    keys = list(map(tuple, np.column_stack([frame_keys(counters), counters["average"], paths[members]]).tolist()))
+    totals = Counter(keys)
+    repetitions = min(totals.values(), default=1)
+    # The last visits are kept, as the first may precede the steady state.
+    turn = _visits(keys) - np.array([totals[key] for key in keys], int) + repetitions
+    headers["idx"]["repetition"][members] = counters["repetition"] * repetitions + np.maximum(turn, 0)
+    headers["flags"][members[turn < 0]] = Flag.DUMMY
+    return int(np.sum(turn < 0))
+
+
+def frames(headers: np.ndarray) -> list[np.ndarray]:
+    """The indices of each frame's readouts."""
+    members = np.flatnonzero(~flagged(headers, NOT_IN_FRAME))
+    _, frame = np.unique(frame_keys(headers["idx"][members]), axis=0, return_inverse=True)
+    order = np.argsort(frame.ravel(), kind="stable")
+    return np.split(members[order], np.flatnonzero(np.diff(frame.ravel()[order])) + 1)
+
+
+def flag_ends(headers: np.ndarray) -> None:
+    for members in frames(headers):
+        headers["flags"][members[0]] |= Flag.FIRST_IN_SLICE
+        headers["flags"][members[-1]] |= Flag.LAST_IN_SLICE
+    headers["flags"][-1] |= Flag.LAST_IN_MEASUREMENT

@@ -1,0 +1,153 @@
+"""What the server is told of a sequence's sampling: line counters, or else a trajectory."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from protocol.header import CalibrationMode, Limit
+from protocol.records import Flag, flagged
+from scanner_sim.sequences.pulseq.counters import (
+    NOT_IN_FRAME,
+    count_echoes,
+    count_repetitions,
+    frames,
+    label_values,
+    trains,
+)
+from scanner_sim.sequences.pulseq.echoes import Echo
+from scanner_sim.sequences.pulseq.layout import Layout
+
+Warn = Callable[[str], None]
+_LINE = "kspace_encode_step_1"
+
+
+def encode_lines(headers: np.ndarray, echoes: list[Echo], layout: Layout, warn: Warn) -> dict[str, Any]:
+    """Fills in the headers of a Cartesian scan, and returns the fields of its Encoding."""
+    assert layout.lines is not None
+    imaging = np.flatnonzero(~flagged(headers, NOT_IN_FRAME))
+    lines = np.zeros(len(headers), int)
+    lines[imaging] = layout.lines
+    backwards = np.array([(echo.k_per_m[-1] - echo.k_per_m[0]) @ layout.axes[0] < 0 for echo in echoes])
+    bipolar = any(len(set(lines[train])) > 1 and len(set(backwards[train])) > 1 for train in trains(echoes, imaging))
+    headers["center_sample"] = [len(echo.adc.times_s) // 2 for echo in echoes]
+    if layout.columns is not None:
+        _centre(headers, imaging, layout.columns, trim=bipolar)
+    if bipolar:
+        _flag_phase_references(headers, echoes, lines, backwards, layout)
+
+    count_echoes(headers, echoes, lines)
+    _count_repetitions(headers, lines, warn)
+    acceleration, calibration = _parallel_imaging(headers, lines)
+    headers["flags"][backwards] |= Flag.REVERSE
+
+    wanted = ~flagged(headers, NOT_IN_FRAME)
+    centre, labels = layout.y.encoded // 2, label_values(echoes, "LIN")[wanted]
+    offsets = set((labels - lines[wanted]).tolist())
+    if len(offsets) == 1 and min(offsets) >= 0:
+        centre = offsets.pop()
+    elif labels.any():
+        warn("the LIN labels do not count the lines of k-space upwards, so the gradients decide where each line goes")
+    headers["idx"][_LINE] = lines + centre
+    counted = headers["idx"][_LINE][wanted]
+    return {
+        "limits": {_LINE: Limit(minimum=int(counted.min()), maximum=int(counted.max()), center=centre)},
+        "trajectory": "epi" if bipolar or layout.columns is None else "cartesian",
+        "acceleration": (acceleration, 1),
+        "calibration": calibration,
+    }
+
+
+def _centre(headers: np.ndarray, imaging: np.ndarray, columns: np.ndarray, trim: bool) -> None:
+    """With `trim`, samples that only one direction reaches are discarded: they would be every other line."""
+    lowest, highest = columns.min(axis=1), columns.max(axis=1)
+    below, above = trim * (lowest.max() - lowest), trim * (highest - highest.min())
+    backwards = columns[:, 0] > columns[:, 1]
+    before = np.where(backwards, above, below)
+    headers["discard_pre"][imaging], headers["discard_post"][imaging] = before, np.where(backwards, below, above)
+    headers["center_sample"][imaging] = np.maximum(before - lowest - below, 0)
+
+
+def _flag_phase_references(
+    headers: np.ndarray, echoes: list[Echo], lines: np.ndarray, backwards: np.ndarray, layout: Layout
+) -> None:
+    """An EPI train's navigators, and the echoes at its start that read one line back and forth."""
+    imaging = np.flatnonzero(~flagged(headers, NOT_IN_FRAME))
+    model = {bool(backwards[index]): index for index in imaging}
+    for index in np.flatnonzero(flagged(headers, Flag.NAVIGATOR)):
+        like = model[bool(backwards[index])]
+        own, usual = (echoes[i].k_per_m @ layout.axes[0] for i in (index, like))
+        if own.shape == usual.shape and np.abs(own - usual).max() * layout.x.encoded_fov_m < 0.1:
+            headers["flags"][index] = Flag.PHASE_CORRECTION
+            for name in ("center_sample", "discard_pre", "discard_post"):
+                headers[name][index] = headers[name][like]
+    for train in trains(echoes, imaging):
+        leading = int(np.argmax(lines[train] != lines[train[0]]))
+        # The last of them is a line of the image, unless that line comes again.
+        count = leading - (lines[train[0]] not in lines[train[leading:]])
+        if count > 1:
+            headers["flags"][train[:count]] = Flag.PHASE_CORRECTION
+
+
+def _count_repetitions(headers: np.ndarray, paths: np.ndarray, warn: Warn) -> None:
+    if surplus := count_repetitions(headers, paths):
+        warn(f"{surplus} readouts repeat others without a label that tells them apart, and are sent as dummy scans")
+
+
+def _parallel_imaging(headers: np.ndarray, lines: np.ndarray) -> tuple[int, CalibrationMode | None]:
+    """The acceleration and the kind of calibration. Unlabelled lines between the regular ones are flagged."""
+    groups = frames(headers)
+    reference = flagged(headers, Flag.CALIBRATION)
+    frame = next((members for members in groups if not reference[members].all()), groups[0])
+    own = np.unique(lines[frame[~reference[frame]]])
+    gaps = np.diff(own)
+    spacing = int(np.bincount(gaps[gaps > 1]).argmax()) if (gaps > 1).any() else 1
+    offset = np.bincount(own % spacing, minlength=1).argmax()
+    if reference.any():
+        separate = reference[groups[0]].all() or np.isin(lines[frame[reference[frame]]], own).any()
+        return spacing, "separate" if separate else "embedded"
+    span = np.arange(own[0], own[-1] + 1)
+    if spacing == 1 or not np.isin(span[span % spacing == offset], own).all():
+        return 1, None
+    between = own[own % spacing != offset]
+    if not len(between):
+        return spacing, "interleaved" if len(np.unique(lines[np.concatenate(groups)] % spacing)) > 1 else None
+    block = ~flagged(headers, NOT_IN_FRAME) & (between[0] <= lines) & (lines <= between[-1])
+    headers["flags"][block] = np.where(lines[block] % spacing == offset, Flag.CALIBRATION_AND_IMAGING, Flag.CALIBRATION)
+    return spacing, "embedded"
+
+
+def encode_shots(headers: np.ndarray, echoes: list[Echo], layout: Layout, warn: Warn) -> dict[str, Any]:
+    """Fills in the headers of a non-Cartesian scan, and returns the fields of its Encoding."""
+    cells = [echo.k_per_m @ layout.axes.T * (layout.x.recon_fov_m, layout.y.recon_fov_m) for echo in echoes]
+    headers["center_sample"] = [np.hypot(*path.T).argmin() for path in cells]
+    headers["idx"]["segment"] = 0  # the server takes segments as parts of one shot; here each readout has its number
+    headers["flags"] &= ~(Flag.CALIBRATION | Flag.CALIBRATION_AND_IMAGING)
+    ends = np.array([path[[0, -1]] for path in cells])
+    count_echoes(
+        headers,
+        echoes,
+        _names(np.column_stack([ends.min(axis=1), ends.max(axis=1), np.prod(ends[:, 1] - ends[:, 0], axis=1) >= 0])),
+    )
+    _count_repetitions(headers, _names(ends.reshape(-1, 4)), warn)
+
+    counts = set()
+    for members in frames(headers):
+        for average in np.unique(headers["idx"]["average"][members]):
+            own = members[headers["idx"]["average"][members] == average]
+            headers["idx"][_LINE][own] = np.arange(len(own))
+            counts.add(len(own))
+    paths = [cells[index] for index in np.flatnonzero(~flagged(headers, NOT_IN_FRAME))]
+    return {"limits": {_LINE: Limit(maximum=counts.pop() - 1)} if len(counts) == 1 else {}, "trajectory": _kind(paths)}
+
+
+def _names(rows: np.ndarray) -> np.ndarray:
+    """The same number for rows that are the same, but for the rounding in a file."""
+    return np.unique(np.floor(rows * 100 + 0.317), axis=0, return_inverse=True)[1].ravel()
+
+
+def _kind(paths: list[np.ndarray]) -> str:
+    """MRD's name for (sample, 2) paths, in cycles per FOV."""
+    if all(np.linalg.svd(path, compute_uv=False)[-1] < 0.1 * np.sqrt(len(path)) for path in paths):
+        return "radial"
+    return "spiral" if all(np.hypot(*path[[0, -1]].T).min() < 2 for path in paths) else "other"

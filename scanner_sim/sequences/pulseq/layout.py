@@ -1,0 +1,144 @@
+"""How a sequence samples k-space: the image's axes, FOV and matrix, and whether the readouts are lines of a grid."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from protocol.errors import InputError
+
+USUAL_FOV_M = 0.256
+_ON_GRID = 0.1  # of a step
+_SAME_PER_M = 0.05
+
+
+@dataclass(frozen=True)
+class Axis:
+    """The encoded and the wanted image along one axis."""
+
+    encoded: int
+    encoded_fov_m: float
+    recon: int
+    recon_fov_m: float
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    axes: np.ndarray  # (2, 3): the read and phase directions
+    x: Axis
+    y: Axis
+    lines: np.ndarray | None = None  # (readout,) in steps from ky = 0, if the readouts are lines
+    columns: np.ndarray | None = None  # (readout, 2): each line's first and last step along kx, if it is on the grid
+
+
+def slice_normal(gradients_hz_per_m: np.ndarray, paths: list[np.ndarray]) -> np.ndarray:
+    """From the (shot, 3) gradients that select slices, or else the axis along which (sample, 3) paths move least."""
+    if not len(gradients_hz_per_m):
+        spread = np.ptp(np.concatenate(paths), axis=0)
+        return np.eye(3)[2 - int(spread[::-1].argmin())]
+    directions = gradients_hz_per_m / np.linalg.norm(gradients_hz_per_m, axis=1, keepdims=True)
+    if np.abs(directions @ directions[0]).min() < 0.999:
+        raise InputError("its slices are not parallel; play each orientation from a file of its own")
+    return _positive(directions[0])
+
+
+def find_layout(paths: list[np.ndarray], normal: np.ndarray, fov_m: np.ndarray | None) -> Layout:
+    """`paths` are the imaging readouts' (sample, 3), and `fov_m` is along the file's x, y and z."""
+    if np.linalg.matrix_rank(np.cross(np.concatenate(paths), normal), _SAME_PER_M * math.sqrt(len(paths))) < 2:
+        raise InputError("it encodes fewer than two directions, so there is no image to make")
+    longest = max(paths, key=len)
+    if np.linalg.norm(np.cross(longest[-1] - longest[0], normal)) > _SAME_PER_M:
+        axes = _axes(longest[-1] - longest[0], normal)
+        if layout := _as_lines([path @ axes.T for path in paths], axes, _along(fov_m, axes)):
+            return layout
+    axes = _axes(np.eye(3)[int(abs(normal[0]) > 0.9)], normal)
+    widths_m = _along(fov_m, axes) or (USUAL_FOV_M, USUAL_FOV_M)
+    k_per_m = np.concatenate(paths) @ axes.T
+    reach = np.abs(k_per_m).max(axis=0)
+    # The arms of a spiral, or a few spokes, do not end on both axes.
+    reach = np.full(2, reach.max()) if reach.min() > 0.8 * reach.max() else reach
+    sizes = [2 * max(1, math.ceil(k * width - 1e-3)) for k, width in zip(reach, widths_m, strict=True)]
+    x, y = (Axis(size, width, size, width) for size, width in zip(sizes, widths_m, strict=True))
+    return Layout(axes, x, y)
+
+
+def _positive(direction: np.ndarray) -> np.ndarray:
+    """A unit vector that points along its main axis, so that the image is the right way up."""
+    unit = direction / np.linalg.norm(direction)
+    unit = np.where(np.abs(unit) < 1e-4, 0, unit) * np.sign(unit[np.abs(unit).argmax()]) + 0.0
+    return unit / np.linalg.norm(unit)
+
+
+def _axes(read: np.ndarray, normal: np.ndarray) -> np.ndarray:
+    read = _positive(read - (read @ normal) * normal)
+    return np.stack([read, _positive(np.cross(normal, read))])
+
+
+def _along(fov_m: np.ndarray | None, axes: np.ndarray) -> tuple[float, float] | None:
+    if fov_m is None:
+        return None
+    read = int(np.abs(axes[0]).argmax())
+    phase = int((np.abs(axes[1]) * (np.arange(3) != read)).argmax())
+    return float(fov_m[read]), float(fov_m[phase])
+
+
+def _as_lines(paths: list[np.ndarray], axes: np.ndarray, fov_m: tuple[float, float] | None) -> Layout | None:
+    """`paths` are (sample, 2) along the axes."""
+    if any(len(path) < 2 or np.ptp(path[:, 1]) > _SAME_PER_M for path in paths):
+        return None
+    ky = np.array([path[0, 1] for path in paths])
+    gaps = np.diff(np.sort(ky))
+    if not (gaps > 2 * _SAME_PER_M).any():
+        return None
+    step = float(gaps[gaps > 2 * _SAME_PER_M].min())
+    # With a FOV that is a multiple of what the spacing gives, lines have been skipped.
+    skipped = step * fov_m[1] if fov_m else 1
+    step /= round(skipped) if skipped > 1.5 and abs(skipped - round(skipped)) < 0.01 else 1
+    step = float(np.ptp(ky)) / round(float(np.ptp(ky)) / step)
+    if (lines := _steps(ky, step)) is None:
+        return None
+    y = _axis(int(lines.min()), int(lines.max()), 1 / step, fov_m[1] if fov_m else math.inf)
+
+    kx = [path[:, 0] for path in paths]
+    step = abs(float(kx[0][-1] - kx[0][0])) / (len(kx[0]) - 1)
+    columns = _steps(np.concatenate(kx), step) if step else None
+    if columns is not None:
+        rows = np.split(columns, np.cumsum([len(line) for line in kx])[:-1])
+        if all(np.array_equal(np.sort(row), row.min() + np.arange(len(row))) for row in rows):
+            ends = np.array([row[[0, -1]] for row in rows])
+            # With no FOV stated, a readout that spans twice the FOV of the lines is taken to be oversampled.
+            wanted_m = fov_m[0] if fov_m else y.recon_fov_m if abs(step * y.recon_fov_m - 0.5) < 0.01 else math.inf
+            widest = ends[np.abs(ends[:, 1] - ends[:, 0]).argmax()]
+            return Layout(axes, _axis(int(widest.min()), int(widest.max()), 1 / step, wanted_m), y, lines, ends)
+    return _as_ramps(kx, axes, fov_m[0] if fov_m else y.recon_fov_m, y, lines)
+
+
+def _as_ramps(kx: list[np.ndarray], axes: np.ndarray, fov_m: float, y: Axis, lines: np.ndarray) -> Layout | None:
+    """Lines that are off the grid along kx, but have one path for each direction, as in EPI."""
+    firsts = {bool(line[-1] > line[0]): line for line in reversed(kx)}
+    for line in kx:
+        first = firsts[bool(line[-1] > line[0])]
+        if len(line) != len(kx[0]) or np.abs(line - first).max() * fov_m > _ON_GRID:
+            return None
+    if any(len(np.unique(np.sign(np.diff(line)))) > 1 for line in firsts.values()):
+        return None
+    size = 2 * max(1, math.ceil(max(np.abs(line).max() for line in firsts.values()) * fov_m - 1e-3))
+    return Layout(axes, Axis(size, fov_m, size, fov_m), y, lines)
+
+
+def _steps(k_per_m: np.ndarray, step_per_m: float) -> np.ndarray | None:
+    """Whole steps from k = 0, which may lie between two of them: that only tilts the image's phase."""
+    steps = k_per_m / step_per_m
+    between = (steps[np.abs(steps).argmin()] + 0.25) % 1 - 0.25
+    whole = np.rint(steps - between).astype(int)
+    if np.abs(steps - between - whole).max() >= _ON_GRID:
+        return None
+    # Steps that run up to +n/2, not from −n/2, would not fit a matrix of n.
+    return whole - (whole.min() == 1 - whole.max())
+
+
+def _axis(lowest: int, highest: int, fov_m: float, wanted_m: float) -> Axis:
+    size = 2 * max(-lowest, highest) + (lowest == -highest)
+    fov_m = float(f"{fov_m:.5g}")  # files round their gradients to six digits
+    recon = max(1, round(size * min(1, wanted_m / fov_m)))
+    return Axis(size, fov_m, recon, fov_m * recon / size)
