@@ -20,13 +20,19 @@ class SpiralSettings(RotatedSettings):
         "time-optimal", description="As fast as the gradients allow, or at a constant angular velocity"
     )
     interleaves: int = Field(16, ge=1, le=1024, description="Arms of the spiral before acceleration; 1 is single-shot")
-    density: float = Field(1.0, ge=0.1, le=4, description="Of the turns, as a fraction of the Nyquist density")
+    density: float | None = Field(
+        None, ge=0.1, le=4, description="Of the turns, as a fraction of Nyquist's; by default the least that serves"
+    )
     edge_density: float | None = Field(
         None, ge=0.1, le=4, description="Variable density: it changes linearly to this at the edge of k-space"
     )
     dwell_s: float | None = Field(
         None, ge=1e-7, le=1e-3, description="Time between samples; by default what the fastest readout needs"
     )
+
+    @property
+    def least_density(self) -> float:
+        return 1.0
 
 
 def _with_default(name: str, value: object) -> Any:
@@ -45,23 +51,27 @@ class SpiralSquareSettings(SpiralSettings):
     noise: float = _with_default("noise", 0.0)
     design: Design = _with_default("design", "constant-angular")
     interleaves: int = _with_default("interleaves", 1)
-    density: float = _with_default("density", 0.5)
     send: Literal["trajectory", "gradients"] = _with_default("send", "gradients")
+
+    @property
+    def least_density(self) -> float:
+        """The mirror image of an odd number of interleaves lies between their turns."""
+        return 0.5 if self.interleaves % 2 else 1.0
 
 
 class Spiral(RotatedSequence):
     def __init__(self, settings: SpiralSettings) -> None:
-        interleaves, edge_density = settings.interleaves, settings.edge_density or settings.density
+        interleaves, density = settings.interleaves, settings.density or settings.least_density
         if settings.acceleration > interleaves:
             raise InputError(
                 f"acceleration={settings.acceleration} drops interleaves, and needs at least as many; "
                 f"interleaves is {interleaves}",
                 "acceleration",
             )
-        arm = Arm(settings.k_max_per_m, settings.k_step_per_m, interleaves, settings.density, edge_density)
+        arm = Arm(settings.k_max_per_m, settings.k_step_per_m, interleaves, density, settings.edge_density or density)
         if settings.design == "time-optimal":
             path = time_optimal_path(arm, settings.dwell_s, settings)
-        elif edge_density == settings.density:
+        elif arm.edge_density == density:
             path = constant_angular_path(arm, settings.dwell_s, settings)
         else:
             raise InputError("edge_density needs design=time-optimal: the other spiral has one pitch", "edge_density")

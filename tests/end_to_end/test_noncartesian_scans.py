@@ -69,6 +69,13 @@ def test_gradients_give_the_same_image_as_the_trajectory(server, preset, given):
     assert not integrated.warnings
 
 
+@pytest.mark.parametrize("interleaves", [2, 3, 4])
+def test_the_papers_spiral_may_be_interleaved(server, interleaves):
+    result = scanner_sim.scan("spiral-square", server=server.address, algorithm="spiral-polar", interleaves=interleaves)
+    assert result.nrmse < 0.003
+    assert not result.warnings
+
+
 def test_a_shot_too_long_for_one_readout_comes_in_segments(server):
     result = scanner_sim.scan("spiral-square", server=server.address, matrix=256)
     assert (result.readouts, result.algorithm) == (2, "spiral-polar")
