@@ -53,7 +53,7 @@ def _add_dot(
     return numba.void(work, numba.intp, numba.intp, blocks, numba.intp, numba.intp, numba.intp, conjugate), generate
 
 
-_dot = intrinsic(_add_dot)
+_dot: Any = intrinsic(_add_dot)
 
 
 def _run_steps(

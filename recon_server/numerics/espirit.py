@@ -3,18 +3,23 @@
 The eigenvectors are found on a coarse grid and interpolated, so their cost does not grow with the matrix.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
+from recon_server.numerics.coils import root_sum_of_squares
 from recon_server.numerics.fourier import resize
 from recon_server.numerics.subspace import PatchSubspace, harmonics
 from recon_server.numerics.threads import chunks, parallel_map
 
 _KERNEL = 6
-_CALIBRATION = 32  # samples along each axis; further out there is mostly noise
+_CALIBRATION = 96  # samples along each axis; further out there is mostly noise
 _GRID = 64
-_ABOVE_NOISE = 10.0
+_ABOVE_NOISE = 12.0  # a vector with this many times the noise's power holds signal
 _WEAKEST_SIGNAL = 1e-5  # of the strongest power
-_SUPPORT = 0.8  # the eigenvalue from which a pixel counts as object
+_SURELY_SIGNAL = 1e-2  # of the strongest power, however noisy the scan
+_SUPPORT = (0.8, 0.9)  # for each set, the eigenvalue from which a pixel counts as object
+_MIXING = 0.99  # the eigenvalue from which a second set mixes with the first
 
 
 def sensitivity_maps(calibration: np.ndarray, shape: tuple[int, int], *, sets: int = 1) -> np.ndarray:
@@ -23,16 +28,34 @@ def sensitivity_maps(calibration: np.ndarray, shape: tuple[int, int], *, sets: i
     A pixel's maps have unit norm over the coils, and are zero outside the object. A second set is
     zero but where an object larger than the FOV folds over.
     """
-    centre = resize(calibration, np.minimum(calibration.shape[1:], _CALIBRATION).tolist())
-    height, width = (min(_KERNEL, (size + 1) // 2) for size in centre.shape[1:])
-    subspace = PatchSubspace.fit(centre, height, width)
-    threshold = max(_ABOVE_NOISE * subspace.noise_power, _WEAKEST_SIGNAL * subspace.powers[-1])
-    kernels = subspace.composite_kernels(1.0 * (subspace.powers >= min(threshold, 1e-2 * subspace.powers[-1])))
-    values, vectors = _eigenvectors(kernels, sets)
-    vectors = _with_smooth_phase(vectors, centre)
-    for axis in (-1, -2):
-        values, vectors = _interpolate(values, vectors, axis, shape[axis])
-    return vectors * ((values > _SUPPORT) / np.maximum(np.linalg.norm(vectors, axis=1), 1e-6))[:, None]
+    return Espirit(calibration, sets).draw(shape, sets)[0]
+
+
+class Espirit:
+    """The sensitivities, ready to be drawn on a grid of any size."""
+
+    def __init__(self, calibration: np.ndarray, sets: int) -> None:
+        centre = resize(calibration, np.minimum(calibration.shape[1:], _CALIBRATION).tolist())
+        subspace = PatchSubspace.fit(centre, *(min(_KERNEL, size // 3 + 1) for size in centre.shape[1:]))
+        self.noise_power = subspace.noise_power
+        strongest = subspace.powers[-1]
+        threshold = np.clip(_ABOVE_NOISE * self.noise_power, _WEAKEST_SIGNAL * strongest, _SURELY_SIGNAL * strongest)
+        self._values, vectors = _eigenvectors(subspace.composite_kernels(1.0 * (subspace.powers >= threshold)), sets)
+        self._vectors = _with_smooth_phase(vectors, centre)
+
+    @property
+    def second_eigenvalue(self) -> float:
+        """The largest anywhere. It reaches 1 where the object folds over."""
+        return float(self._values[1:].max(initial=0))
+
+    def draw(self, shape: Sequence[int], sets: int) -> tuple[np.ndarray, np.ndarray]:
+        """The maps as `sensitivity_maps` gives them, and their eigenvalues, (set, y, x), which are 1 in the object."""
+        values, vectors = self._values[:sets], self._vectors[:sets]
+        for axis in (-1, -2):
+            values, vectors = _interpolate(values, vectors, axis, shape[axis])
+        for own_values, own_vectors, least in zip(values, vectors, _SUPPORT, strict=False):
+            own_vectors *= (own_values > least) / np.maximum(root_sum_of_squares(own_vectors), 1e-6)
+        return vectors, values
 
 
 def _eigenvectors(kernels: np.ndarray, sets: int) -> tuple[np.ndarray, np.ndarray]:
@@ -64,11 +87,12 @@ def _interpolate(values: np.ndarray, vectors: np.ndarray, axis: int, size: int) 
     position = ((np.arange(size) - size // 2) / size + 0.5) * _GRID
     before = position.astype(int)
     fraction = (position - before).astype(np.float32).reshape(-1, *[1] * (-1 - axis))
-    following = np.roll(vectors, -1, axis)
+    following_values, following = np.roll(values, -1, axis), np.roll(vectors, -1, axis)
     overlap = np.einsum("tcyx,scyx->styx", following.conj(), vectors)
+    overlap[0, 1:] *= following_values[1:] > _MIXING
     projected = np.einsum("styx,tcyx->scyx", overlap, following)
 
     def blend(here: np.ndarray, there: np.ndarray) -> np.ndarray:
         return here.take(before, axis) + fraction * (there - here).take(before, axis)
 
-    return blend(values, np.roll(values, -1, axis)), blend(vectors, projected)
+    return blend(values, following_values), blend(vectors, projected)

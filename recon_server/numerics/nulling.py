@@ -4,20 +4,24 @@ Both solve on the acquired extent plus a margin of unknown samples, so that the 
 never taken for measured zeros. Both transform along kx, which leaves a convolution along ky.
 """
 
+import threading
+import weakref
 from dataclasses import dataclass
 from functools import partial
+from typing import ClassVar
 
 import numpy as np
 import scipy.fft
 from numpy.lib.stride_tricks import sliding_window_view
 
 from recon_server.numerics.banded import BandedFactor, find_gaps
-from recon_server.numerics.readout_ends import ReadoutEnds, extended_length
+from recon_server.numerics.line_ends import LineEnds
 from recon_server.numerics.sampling import acceleration, covered, extent, span, whole_lines
 from recon_server.numerics.solvers import conjugate_gradients
 from recon_server.numerics.subspace import harmonics
 from recon_server.numerics.threads import free_cores, parallel_map
 
+FACTOR_BYTES = 1 << 30
 _GROUP = 32  # columns that a thread takes at a time
 
 
@@ -25,7 +29,7 @@ _GROUP = 32  # columns that a thread takes at a time
 class NullingEquation:
     kernels: np.ndarray  # (ky, kx, coil, coil): NᴴN as composite kernels
     ridges: np.ndarray  # the Tikhonov weight of each line of k-space
-    ends: ReadoutEnds
+    ends: LineEnds
     period: int  # masks that differ by a shift of fewer lines get the same ridges, and so share a factor
 
     def taps(self, columns: int) -> np.ndarray:
@@ -45,7 +49,7 @@ class Domain:
         self.known = np.pad(np.any(mask[rows], axis=1), margin)
         self.ridges = equation.ridges.take(self.lines - rows.start % equation.period, mode="clip")
         self.samples = self.columns.stop - self.columns.start
-        self.width = extended_length(self.samples)
+        self.width = equation.ends.length(self.samples)
         self.groups = [slice(start, start + _GROUP) for start in range(0, self.width, _GROUP)]
         wanted = covered(mask)[0]
         self.wanted = (wanted.start <= self.lines) & (self.lines < wanted.stop)
@@ -56,35 +60,51 @@ class Domain:
         return np.concatenate([self.known, self.ridges, [self.width]])
 
 
-class DirectSolver:
-    """For whole missing lines: one banded system for each x, factored once."""
+class _KeptFactors:
+    """What this process holds, over all of its scans, slices and masks."""
 
-    def __init__(self, equation: NullingEquation, domain: Domain, memory_bytes: int) -> None:
-        """Columns whose factors do not fit in `memory_bytes` are factored anew for every frame."""
+    lock = threading.Lock()
+    factors: ClassVar[weakref.WeakSet[BandedFactor]] = weakref.WeakSet()
+
+    @classmethod
+    def have_room(cls) -> bool:
+        with cls.lock:
+            return sum(factor.nbytes for factor in cls.factors) < FACTOR_BYTES
+
+    @classmethod
+    def add(cls, factor: BandedFactor) -> None:
+        with cls.lock:
+            cls.factors.add(factor)
+
+
+class DirectSolver:
+    """For whole missing lines: one banded system for each x, factored once.
+
+    While the process holds FACTOR_BYTES of factors, further columns are factored anew for every frame.
+    """
+
+    def __init__(self, equation: NullingEquation, domain: Domain) -> None:
         self._ends = equation.ends
         gaps = find_gaps(domain.known, domain.ridges, domain.reach)
-        self._factor = partial(BandedFactor, equation.taps(domain.width), gaps, int(domain.known.sum()))
+        self._factorise = partial(BandedFactor, equation.taps(domain.width), gaps, int(domain.known.sum()))
         self._factors: dict[int, BandedFactor] = {}
+        parallel_map(lambda group: _KeptFactors.have_room() and self._factor(group), domain.groups)
 
-        def keep(group: slice) -> None:
-            if self.nbytes < memory_bytes:
-                self._factors[group.start] = self._factor(group)
-
-        parallel_map(keep, domain.groups)
-
-    @property
-    def nbytes(self) -> int:
-        return sum(factor.nbytes for factor in list(self._factors.values()))
+    def _factor(self, group: slice) -> BandedFactor:
+        if group.start in self._factors:
+            return self._factors[group.start]
+        keep, factor = _KeptFactors.have_room(), self._factorise(group)
+        if keep:
+            self._factors[group.start] = factor
+            _KeptFactors.add(factor)
+        return factor
 
     def fill(self, kspace: np.ndarray, domain: Domain) -> np.ndarray:
         lines = self._ends.extend(kspace[:, domain.lines[domain.known], domain.columns])
         hybrid = scipy.fft.ifft(lines, overwrite_x=True, workers=free_cores())
         solved = np.empty((len(kspace), np.count_nonzero(~domain.known), domain.width), np.complex64)
+        parallel_map(lambda group: self._factor(group).solve(hybrid, solved), domain.groups)
 
-        def solve(group: slice) -> None:
-            (self._factors.get(group.start) or self._factor(group)).solve(hybrid, solved)
-
-        parallel_map(solve, domain.groups)
         missing = domain.lines[domain.wanted & ~domain.known]
         places = span(domain.wanted[~domain.known])
         filled = np.empty_like(kspace)

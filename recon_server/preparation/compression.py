@@ -6,8 +6,10 @@ from typing import Self
 import numpy as np
 
 from recon_server.algorithms.interface import Frame
+from recon_server.numerics.threads import chunks, parallel_map
 
 DEFAULT_VIRTUAL_COILS = 16
+_PIECE_BYTES = 1 << 20
 
 
 @dataclass(frozen=True)
@@ -22,14 +24,27 @@ class Compression:
             virtual_coils = DEFAULT_VIRTUAL_COILS if parallel else 0
         if not 0 < virtual_coils < coils:
             return None
-        data = frame.calibration_data() if frame.trajectory is None else frame.kspace
-        samples = data.reshape(coils, -1).astype(np.complex128)
-        vectors = np.linalg.eigh(samples @ samples.conj().T)[1]
+        # Not the calibration lines alone: a scan with given maps or a trajectory has none.
+        parts = [frame.kspace[:, np.any(frame.mask, axis=1)], *([] if frame.reference is None else [frame.reference])]
+        covariance = np.zeros((coils, coils), np.complex128)
+        for part in parts:
+            for rows in chunks(part.shape[1], -(-part.nbytes // _PIECE_BYTES)):
+                samples = part[:, rows].reshape(coils, -1).astype(np.complex128)
+                covariance += samples @ samples.conj().T
+        vectors = np.linalg.eigh(covariance)[1]
         return cls(vectors[:, ::-1][:, :virtual_coils].conj().T.astype(np.complex64))
 
     def compress(self, frame: Frame) -> Frame:
+        kspace = np.zeros((len(self.matrix), *frame.kspace.shape[1:]), np.complex64)
+        rows = np.flatnonzero(np.any(frame.mask, axis=1))
+
+        def mix(part: slice) -> None:
+            for row in rows[part]:
+                np.matmul(self.matrix, frame.kspace[:, row], out=kspace[:, row])
+
+        parallel_map(mix, chunks(len(rows)))
         reference = None if frame.reference is None else np.tensordot(self.matrix, frame.reference, 1)
-        return replace(frame, kspace=np.tensordot(self.matrix, frame.kspace, 1), reference=reference)
+        return replace(frame, kspace=kspace, reference=reference, compression=self.matrix)
 
     def restore(self, kspace: np.ndarray, acquired: Frame) -> np.ndarray:
         """Filled k-space in the real coils again, with the acquired samples as they came."""

@@ -12,16 +12,14 @@ from pydantic import Field
 from protocol.errors import InputError
 from protocol.options import Options
 from recon_server.algorithms.interface import Algorithm, Estimate, Frame
-from recon_server.algorithms.parallel.requirements import require_calibration
+from recon_server.algorithms.parallel.filling import checked_calibration, filled_mask, readout_ends
 from recon_server.numerics.banded import compiled
 from recon_server.numerics.cache import PlanCache
 from recon_server.numerics.nulling import DirectSolver, Domain, NullingEquation, fill_iteratively
-from recon_server.numerics.readout_ends import ReadoutEnds
-from recon_server.numerics.sampling import acceleration, covered, extent, has_gaps, whole_lines
+from recon_server.numerics.sampling import acceleration, covered, extent, whole_lines
 from recon_server.numerics.subspace import PatchSubspace
 
-_FACTOR_BYTES = 900 << 20  # for all the masks of a slice
-_MASKS_KEPT = 4
+_MASKS_KEPT = 4  # shifts of one lattice count as one
 _LARGEST_PATCH = 4096  # samples; the eigenvectors of a larger one take minutes
 _HALF_WEIGHT_SNR = 2.0  # a vector with this much signal counts half as a nulling kernel
 _RIDGE_PER_NOISE = 0.05  # the Tikhonov weight of a line that holds only noise
@@ -40,7 +38,10 @@ class PrunoParameters(Options):
         None, ge=1, le=15, description="Its samples along the readout; by default 5, or fewer if calibration is short"
     )
     null_rank: int | None = Field(
-        None, ge=1, description="Number of nulling kernels; by default all vectors, weighted by how little they hold"
+        None,
+        ge=1,
+        le=_LARGEST_PATCH,
+        description="Number of nulling kernels; by default all vectors, weighted by how little they hold",
     )
     regularization: float | None = Field(
         None, ge=0, le=100, description="Tikhonov weight; by default from the SNR of each line"
@@ -55,14 +56,10 @@ class Pruno:
         self._equation = _calibrate(frame, parameters)
         self._solvers: PlanCache[DirectSolver] = PlanCache(_MASKS_KEPT)
         if self._is_direct(frame.mask) and not frame.mask[covered(frame.mask)].all():
-            domain = Domain(self._equation, frame.mask)
-            first = DirectSolver(self._equation, domain, _FACTOR_BYTES)
-            self._solvers = PlanCache(int(np.clip(_FACTOR_BYTES // first.nbytes, 1, _MASKS_KEPT)))
-            self._solvers.get(domain.signature, lambda: first)
+            self._solver(Domain(self._equation, frame.mask))
 
     def __call__(self, frame: Frame) -> Estimate:
-        known = np.zeros_like(frame.mask)
-        known[covered(frame.mask)] = True
+        known = filled_mask(frame.mask)
         return Estimate(kspace=frame.kspace if np.array_equal(known, frame.mask) else self._fill(frame), mask=known)
 
     def _fill(self, frame: Frame) -> np.ndarray:
@@ -72,8 +69,10 @@ class Pruno:
                 equation, frame.kspace, frame.mask, iterations=asked.iterations, tolerance=asked.tolerance
             )
         domain = Domain(equation, frame.mask)
-        solver = self._solvers.get(domain.signature, lambda: DirectSolver(equation, domain, _FACTOR_BYTES))
-        return solver.fill(frame.kspace, domain)
+        return self._solver(domain).fill(frame.kspace, domain)
+
+    def _solver(self, domain: Domain) -> DirectSolver:
+        return self._solvers.get(domain.signature, lambda: DirectSolver(self._equation, domain))
 
     def _is_direct(self, mask: np.ndarray) -> bool:
         possible = whole_lines(mask)
@@ -86,25 +85,18 @@ class Pruno:
         return possible and self._parameters.solver != "cg"
 
 
-def lines_needed(factor: int) -> int:
-    return max(factor + 2, 5)
-
-
 def _calibrate(frame: Frame, parameters: PrunoParameters) -> NullingEquation:
     factor = acceleration(frame.mask)
-    calibration = frame.calibration_data()
-    if has_gaps(frame.mask):
-        calibration = require_calibration(frame, "pruno", max(lines_needed(factor), parameters.kernel_height or 0))
+    calibration = checked_calibration(frame, "pruno", parameters.kernel_height or 0)
     subspace = PatchSubspace.fit(calibration, *_kernel_size(calibration.shape, factor, parameters))
     if parameters.regularization is None:
         ridges = _ridges(frame, subspace.noise_power)
     else:
         ridges = np.full(len(frame.mask), parameters.regularization)
-    complete = np.all(frame.mask[:, extent(frame.mask)[1]], axis=1)
     return NullingEquation(
         kernels=subspace.composite_kernels(_null_weights(subspace, parameters.null_rank)),
         ridges=np.maximum(ridges, _SMALLEST_RIDGE),
-        ends=ReadoutEnds(frame.kspace[:, complete, extent(frame.mask)[1]]),
+        ends=readout_ends(frame),
         period=factor,
     )
 

@@ -1,0 +1,38 @@
+"""What the methods that fill any pattern share."""
+
+import numpy as np
+
+from protocol.errors import InputError
+from recon_server.algorithms.interface import Frame
+from recon_server.algorithms.parallel.requirements import require_calibration
+from recon_server.numerics.line_ends import LineEnds
+from recon_server.numerics.sampling import acceleration, covered, extent, has_gaps
+
+_LEAST = 4  # samples of calibration data along each axis
+
+
+def checked_calibration(frame: Frame, algorithm: str, kernel_height: int = 0) -> np.ndarray:
+    """The calibration data, (coil, ky, kx). A frame with no gaps is never refused."""
+    if not has_gaps(frame.mask):
+        return frame.calibration_data()
+    calibration = require_calibration(frame, algorithm, max(acceleration(frame.mask) + 2, _LEAST, kernel_height))
+    if len(calibration) < 2:
+        raise InputError(f"{algorithm} needs at least 2 coils to fill gaps; this scan has 1")
+    if (samples := calibration.shape[2]) < _LEAST:
+        raise InputError(
+            f"{algorithm} needs calibration lines of at least {_LEAST} samples; this scan's have {samples}"
+        )
+    return calibration
+
+
+def filled_mask(mask: np.ndarray) -> np.ndarray:
+    """What is known once the gaps are filled."""
+    known = np.zeros_like(mask)
+    known[covered(mask)] = True
+    return known
+
+
+def readout_ends(frame: Frame) -> LineEnds:
+    """Learns from the frame's unbroken lines how they go on along kx."""
+    columns = extent(frame.mask)[1]
+    return LineEnds(frame.kspace[:, np.all(frame.mask[:, columns], axis=1), columns])

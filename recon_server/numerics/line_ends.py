@@ -1,0 +1,59 @@
+"""Carrying lines of k-space on beyond their ends, by linear prediction.
+
+An FFT joins a line's two ends. The seam fits no coil model, and on a clean scan, unfolding would
+amplify it into the largest error of the image. Extended lines move it out of the data.
+"""
+
+import numpy as np
+import scipy.fft
+import scipy.linalg
+from numpy.lib.stride_tricks import sliding_window_view
+
+_ORDER = 4
+_EXAMPLES_PER_WEIGHT = 4
+_RIDGE = 1e-6  # of the mean eigenvalue
+
+
+class LineEnds:
+    def __init__(self, lines: np.ndarray, extra: int = 7) -> None:
+        """Learns to predict `extra` samples at each end, from the outer quarters of (coil, line, sample)."""
+        self._extra = extra
+        self._after, self._before = _predictor(lines, extra), _predictor(lines[..., ::-1], extra)
+
+    def length(self, samples: int) -> int:
+        """Of an extended line."""
+        return scipy.fft.next_fast_len(samples + 2 * self._extra)
+
+    def extend(self, lines: np.ndarray, length: int | None = None) -> np.ndarray:
+        """(coil, line, length): the lines, what follows them, zeros, and last what precedes them."""
+        samples = lines.shape[2]
+        extended = np.zeros((*lines.shape[:2], length or self.length(samples)), np.complex64)
+        extended[..., :samples] = lines
+        extended[..., : -self._extra - 1 : -1] = _predict(self._before, lines[..., ::-1])
+        extended[..., samples : samples + self._extra] = _predict(self._after, lines)
+        return extended
+
+
+def _predictor(lines: np.ndarray, extra: int) -> np.ndarray:
+    """(coil, last sample, coil, extra sample). Where there is little to learn from, it is shorter or empty."""
+    coils, count, samples = lines.shape
+    outer = min(max(samples // 4, 2 * _ORDER), samples // 2)
+    order = min(_ORDER, outer // 2, count * (outer // 2) // (_EXAMPLES_PER_WEIGHT * coils))
+    size = order * coils
+    if order == 0:
+        return np.zeros((coils, 0, coils, extra), np.complex64)
+    windows = sliding_window_view(lines[..., -outer:].astype(np.complex128), order + 1, axis=2)
+    examples = windows.transpose(1, 2, 3, 0).reshape(-1, size + coils)
+    gram = examples[:, :size].conj().T @ examples
+    gram[range(size), range(size)] += _RIDGE * np.trace(gram).real / size or 1
+    one_step = scipy.linalg.solve(gram[:, :size], gram[:, size:])
+    responses = np.eye(size)
+    for _ in range(extra):
+        responses = np.hstack([responses, responses[:, -size:] @ one_step])
+    return responses[:, size:].reshape(order, coils, extra, coils).transpose(1, 0, 3, 2).astype(np.complex64)
+
+
+def _predict(predictor: np.ndarray, lines: np.ndarray) -> np.ndarray:
+    order = min(predictor.shape[1], lines.shape[2])
+    last, weights = lines[..., lines.shape[2] - order :], predictor[:, predictor.shape[1] - order :]
+    return np.tensordot(last, weights, ((0, 2), (0, 1))).swapaxes(0, 1)
