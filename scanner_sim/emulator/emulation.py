@@ -8,6 +8,7 @@ import numpy as np
 
 from protocol.data import Readouts
 from protocol.records import Flag, flagged, new_readout_headers
+from scanner_sim.emulator.blas import single_threaded_blas
 from scanner_sim.emulator.objects import make_phantom, make_physics
 from scanner_sim.emulator.settings import EmulatorSettings
 from scanner_sim.emulator.subject import Subject
@@ -55,10 +56,11 @@ class Emulation:
             headers = shots.stamped_headers(delay_s)
             headers["scan_counter"] = played + np.arange(len(headers))
             played += len(headers)
-            data = self._signal(shots)
-            if self._noise.level:
-                noise = self._noise.samples(data.shape, float(headers["sample_time_us"][0]) * 1e-6, random)
-                data = np.add(noise, data, out=noise)
+            with single_threaded_blas:
+                data = self._signal(shots)
+                if self._noise.level:
+                    noise = self._noise.samples(data.shape, float(headers["sample_time_us"][0]) * 1e-6, random)
+                    data = np.add(noise, data, out=noise)
             yield Block(Readouts(headers, data, shots.trajectory, shots.gradients), shots.end_s + delay_s)
 
     def _signal(self, shots: Shots) -> np.ndarray:

@@ -8,6 +8,7 @@ import numpy as np
 
 from protocol.records import Flag, flagged, frame_keys
 from scanner_sim.cartesian import true_magnitude
+from scanner_sim.emulator.blas import single_threaded_blas
 from scanner_sim.emulator.subject import Subject
 from scanner_sim.sequences.interface import Sequence
 from scanner_sim.signal.sampling import Contrast, Plane, Sampling
@@ -42,7 +43,8 @@ class Truth:
             self._look_for(key)
             # Another server may count its images in a way of its own; the slice is the last of the counters.
             view = self._views.get(key) or next((v for k, v in self._views.items() if k[-1] == key[-1]), None)
-        return self._image(view) if view else None
+        with single_threaded_blas:
+            return self._image(view) if view else None
 
     def _look_for(self, key: tuple[int, ...]) -> None:
         """Goes through the sequence only as far as it must, since a series may be very long."""
