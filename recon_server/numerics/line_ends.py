@@ -11,7 +11,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 _ORDER = 4
 _EXAMPLES_PER_WEIGHT = 4
-_RIDGE = 1e-6  # of the mean eigenvalue
+_RIDGE = 1e-3  # of the mean eigenvalue; a closer fit makes much of the oddities of the very last samples
 
 
 class LineEnds:
@@ -56,4 +56,7 @@ def _predictor(lines: np.ndarray, extra: int) -> np.ndarray:
 def _predict(predictor: np.ndarray, lines: np.ndarray) -> np.ndarray:
     order = min(predictor.shape[1], lines.shape[2])
     last, weights = lines[..., lines.shape[2] - order :], predictor[:, predictor.shape[1] - order :]
-    return np.tensordot(last, weights, ((0, 2), (0, 1))).swapaxes(0, 1)
+    predicted = np.tensordot(last, weights, ((0, 2), (0, 1))).swapaxes(0, 1)
+    # K-space fades outwards, so a prediction that grows has gone wrong.
+    limit, peak = (np.abs(samples).max(axis=(0, 2), keepdims=True, initial=0) for samples in (last, predicted))
+    return predicted * np.divide(limit, peak, out=np.ones_like(peak), where=peak > limit)

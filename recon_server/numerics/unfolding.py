@@ -44,11 +44,11 @@ class CoilModel:
         coils = scipy.fft.ifft2(kspace, norm="ortho", workers=free_cores())
         return (self.maps * np.conjugate(coils, out=coils)).sum(axis=1).conj()
 
-    def least_squares(self, kspace: np.ndarray, mask: np.ndarray, *, iterations: int, tolerance: float) -> np.ndarray:
-        """(set, y, x) from zero-filled k-space with any mask, by conjugate gradients."""
-        diagonal = np.float32(mask.mean()) * np.stack([root_sum_of_squares(maps) for maps in self.maps]) ** 2
+    def least_squares(self, kspace: np.ndarray, weights: np.ndarray, *, iterations: int, tolerance: float) -> np.ndarray:
+        """(set, y, x) from zero-filled k-space by conjugate gradients. `weights` is 1 where it was acquired."""
+        diagonal = np.float32(weights.mean()) * np.stack([root_sum_of_squares(maps) for maps in self.maps]) ** 2
         return conjugate_gradients(
-            lambda image: self.from_kspace(self.to_kspace(image) * mask) + self.ridges * image,
+            lambda image: self.from_kspace(self.to_kspace(image) * weights) + self.ridges * image,
             self.from_kspace(kspace),
             iterations=iterations,
             tolerance=tolerance,

@@ -58,7 +58,7 @@ class SenseParameters(Options):
         None, ge=0, le=100, description="Tikhonov weight; by default from the SNR of each pixel"
     )
     g_factor: bool = Field(False, description="Also return the map of noise amplification")
-    iterations: int = Field(100, ge=1, le=10_000, description="Most iterations, where the lines form no lattice")
+    iterations: int = Field(200, ge=1, le=10_000, description="Most iterations, where the lines form no lattice")
     tolerance: float = Field(1e-5, ge=0, lt=1, description="Relative residual at which they stop")
 
 
@@ -77,7 +77,10 @@ class EstimatedSense:
         noise = self._espirit.noise_power
         power, typical = _power_beside_gaps(frame)
         self._ridge = _RIDGE_PER_NOISE * noise / max(typical, len(calibration) * noise)
-        self._window = np.ones(frame.mask.shape, np.float32)
+        # A pixel's ridge acts alike on all of k-space, while the signal fades outwards. So missing samples
+        # are damped as well, by the ratio of the noise to the power around them.
+        automatic = parameters.regularization is None
+        self._noise_ratio = (automatic * noise / np.maximum(power, len(calibration) * noise)).astype(np.float32)
         self._unfolders: PlanCache[LatticeUnfolder] = PlanCache(1)
         self._models: PlanCache[CoilModel] = PlanCache(1)
 
@@ -86,10 +89,7 @@ class EstimatedSense:
         self._along_x = readout_ends(frame)
         self._along_y = LineEnds(frame.kspace[:, lattice.rows if lattice else [], columns].mT, _EXTRA_LINES)
         if lattice:
-            amplified = noise * self._unfolder(frame.mask.shape, lattice.rows.step).noise_gain
-            if parameters.regularization is None:
-                # A pixel's ridge acts alike on all of k-space, while the signal fades outwards.
-                np.divide(power, power + amplified, out=self._window, where=power > 0, casting="same_kind")
+            self._window = 1 / (1 + self._unfolder(frame.mask.shape, lattice.rows.step).noise_gain * self._noise_ratio)
 
     def __call__(self, frame: Frame) -> Estimate:
         known = filled_mask(frame.mask)
@@ -99,7 +99,7 @@ class EstimatedSense:
             unfolder = self._unfolder(frame.mask.shape, lattice.rows.step)
             filled = unfolder.fill(frame.kspace, frame.mask, lattice, self._window)
         else:
-            filled = np.where(known & ~frame.mask, self._window * self._fit_iteratively(frame), frame.kspace)
+            filled = np.where(known & ~frame.mask, self._fit_iteratively(frame), frame.kspace)
         return Estimate(kspace=filled, mask=known, maps=self._outputs)
 
     def _unfolder(self, shape: tuple[int, ...], factor: int) -> LatticeUnfolder:
@@ -112,7 +112,8 @@ class EstimatedSense:
     def _fit_iteratively(self, frame: Frame) -> np.ndarray:
         grid = [scipy.fft.next_fast_len(size + _MARGIN) for size in frame.mask.shape]
         model = self._models.get(np.array(grid), lambda: self._model(grid))
-        image = _least_squares(model, resize(frame.kspace, grid), resize(frame.mask, grid), self._parameters)
+        weights = resize(np.where(frame.mask, np.float32(1), self._noise_ratio), grid)
+        image = _least_squares(model, resize(frame.kspace, grid), weights, self._parameters)
         return resize(model.to_kspace(image), frame.mask.shape)
 
     def _model(self, grid: Sequence[int]) -> CoilModel:
@@ -162,8 +163,8 @@ def _calibrate(frame: Frame, parameters: SenseParameters) -> Apply:
     return (EstimatedSense if parameters.maps is None else GivenSense)(frame, parameters)
 
 
-def _least_squares(model: CoilModel, kspace: np.ndarray, mask: np.ndarray, parameters: SenseParameters) -> np.ndarray:
-    return model.least_squares(kspace, mask, iterations=parameters.iterations, tolerance=parameters.tolerance)
+def _least_squares(model: CoilModel, kspace: np.ndarray, weights: np.ndarray, parameters: SenseParameters) -> np.ndarray:
+    return model.least_squares(kspace, weights, iterations=parameters.iterations, tolerance=parameters.tolerance)
 
 
 def _power_beside_gaps(frame: Frame) -> tuple[np.ndarray, float]:
@@ -173,8 +174,9 @@ def _power_beside_gaps(frame: Frame) -> tuple[np.ndarray, float]:
         beside = frame.mask
     power = root_sum_of_squares(frame.kspace).astype(np.float64) ** 2 * beside
     total, count = (scipy.ndimage.uniform_filter(values, _LOCAL) for values in (power, 1.0 * beside))
-    local = np.divide(total, count, out=np.zeros_like(total), where=count > 0.5 / _LOCAL**2)
-    return local, float(power.sum() / max(1, beside.sum()))
+    unseen = count < 0.5 / _LOCAL**2
+    nearest = scipy.ndimage.distance_transform_edt(unseen, return_distances=False, return_indices=True)
+    return (total / np.where(unseen, 1, count))[tuple(nearest)], float(power.sum() / max(1, beside.sum()))
 
 
 def _g_factor(maps: np.ndarray, frame: Frame) -> dict[str, np.ndarray]:
