@@ -1,8 +1,8 @@
 """Cartesian readouts to lines on the kx grid: discards, reversal, centring, oversampling, and EPI's ramps and ghost."""
 
 import math
+from collections import deque
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Self
 
 import numpy as np
@@ -13,7 +13,6 @@ from protocol.errors import InputError
 from protocol.header import Encoding
 from protocol.records import Flag, flagged
 from recon_server.algorithms.interface import Frame
-from recon_server.numerics.cache import PlanCache
 from recon_server.numerics.sampling import has_gaps
 from recon_server.preparation.ghosts import PhaseReferences, without_remaining_ghost
 from recon_server.preparation.grid import X, fov_ratio, grid_size
@@ -21,6 +20,8 @@ from recon_server.preparation.parameters import CommonParameters
 from recon_server.preparation.ramps import Ramps, Regridding
 from recon_server.preparation.trajectory_units import UnitReader
 from recon_server.preparation.whitening import Whitener
+
+_REGRIDDINGS_KEPT = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +57,7 @@ class LinePreparer:
         self._units = UnitReader(encoding, parameters.trajectory_units or encoding.trajectory_units, lambda text: None)
         self._ramps = Ramps.of(encoding)
         self._references = PhaseReferences()
-        self._regriddings = PlanCache[Regridding](capacity=4)
+        self._regriddings = deque[Regridding](maxlen=_REGRIDDINGS_KEPT)
         self._train_began = False
 
     def observe_phase_reference(self, readouts: Readouts) -> None:
@@ -156,8 +157,10 @@ class LinePreparer:
         waiting, spans = np.ones(len(kx), bool), []
         while waiting.any():
             path = kx[waiting.argmax(), kept]
-            plan = self._regriddings.get(path, partial(Regridding.plan, path, size, width))
-            members = (kx[:, kept] == path).all(axis=1)
+            plan = next((known for known in self._regriddings if known.serves(path)), None)
+            if plan is None:
+                self._regriddings.append(plan := Regridding.plan(path, size, width))
+            members = waiting & plan.serves(kx[:, kept])
             data[members] = readouts.data[members, :, kept] @ plan.matrix
             waiting &= ~members
             spans.append(plan.columns)

@@ -15,6 +15,7 @@ from recon_server.preparation.grid import X
 
 _MOST_SAMPLES = 4096
 _REGULARISATION = 1e-4
+_SAME_STEPS = 1e-3
 _TIMES = ("rampUpTime", "flatTopTime", "rampDownTime", "acqDelayTime", "dwellTime")
 
 
@@ -68,6 +69,7 @@ class Ramps:
 class Regridding:
     """Band-limited interpolation, and the crop to the image's FOV, as one matrix."""
 
+    kx: np.ndarray  # (sample,)
     matrix: np.ndarray  # (sample, column)
     columns: slice  # those that the samples reach
 
@@ -76,8 +78,8 @@ class Regridding:
         """From samples at `kx` to `width` columns that span the `size` steps of the encoded matrix."""
         limits.require_at_most("the number of samples in an EPI readout", len(kx), _MOST_SAMPLES)
         gaps = np.diff(kx) * np.sign(kx[-1] - kx[0])
-        if not (len(kx) > 1 and np.isfinite(kx).all() and gaps.min() >= 0 and gaps.max() > 0):
-            raise InputError("the trajectory of an EPI readout must run one way along kx")
+        if not (len(kx) > 1 and np.isfinite(kx).all() and gaps.min() >= -_SAME_STEPS and gaps.max() > 0):
+            raise InputError("the trajectory of an EPI readout must be finite, and run one way along kx")
         # The samples tell apart whatever lies within this many encoded FOVs, so none of that folds in.
         support = min(1 / gaps.max(), 2 * size)
         gram = np.sinc(support * (kx[:, None] - kx)) + _REGULARISATION * np.eye(len(kx))
@@ -92,4 +94,10 @@ class Regridding:
         matrix = to_kspace(onto_grid @ to_profile, axes=[-1])
         columns = span((kx.min() - 1 <= pixels * size / width) & (pixels * size / width <= kx.max() + 1))
         matrix[:, : columns.start] = matrix[:, columns.stop :] = 0
-        return cls(matrix.astype(np.complex64), columns)
+        return cls(kx, matrix.astype(np.complex64), columns)
+
+    def serves(self, kx: np.ndarray) -> np.ndarray:
+        """Which of the (..., sample) paths are this one, but for a writer's rounding."""
+        if kx.shape[-1] != len(self.kx):
+            return np.zeros(kx.shape[:-1], bool)
+        return np.abs(kx - self.kx).max(axis=-1) <= _SAME_STEPS

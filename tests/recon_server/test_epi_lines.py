@@ -114,6 +114,15 @@ def test_a_one_column_trajectory_stands_in_for_the_ramp_times(unit, as_acquired)
     assert image_error(assemble([Readouts(readouts.headers, readouts.data, trajectory)], ramps={})[0]) < 0.003
 
 
+@pytest.mark.parametrize("value", [np.nan, np.inf, -0.4])
+def test_a_trajectory_that_is_not_a_line_is_refused(value):
+    readouts = shot()
+    trajectory = np.tile(path(RAMPS)[:, None] / COLUMNS, (len(readouts), 1, 1)).astype(np.float32)
+    trajectory[9, 50] = value
+    with pytest.raises(InputError, match="run one way"):
+        assemble([Readouts(readouts.headers, readouts.data, trajectory)], ramps={})
+
+
 @pytest.mark.parametrize("kind", ["epi", "gradient echo", "gradient echo at another dwell time"])
 def test_separate_calibration_lines_of_either_kind(kind):
     block, imaging = range(10, 21), shot(RAMPS, 6, 0.4, rows=range(1, ROWS, 2))
