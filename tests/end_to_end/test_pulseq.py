@@ -141,6 +141,21 @@ def test_epi_navigators_correct_the_ghost(scan, labelled, on_ramps):
     assert scan(writer, gradient_delay_s=4e-6, parameters={"ghost_correction": False}).nrmse > 2 * result.nrmse
 
 
+def test_spokes_with_two_echoes_and_two_repetitions(scan):
+    writer = Writer()
+    read = pp.make_trapezoid("x", flat_area=16 / FOV_M, flat_time=0.64e-3)
+    adc = pp.make_adc(32, duration=read.flat_time, delay=read.rise_time)
+    for angle in [*np.arange(26) * np.pi / 26] * 2:
+        writer.excite()
+        writer.add(*pp.rotate(writer.lobe("x", -read.area / 2), angle=angle, axis="z"))
+        for sign in (1, -1):
+            writer.add(*pp.rotate(pp.scale_grad(read, sign), angle=angle, axis="z"), adc)
+        writer.add(writer.lobe("z", 800))
+    result = scan(writer)
+    assert result.images.shape == (4, 16, 16)
+    assert result.nrmse < 0.05
+
+
 def test_the_receiver_frequency_moves_the_fov(scan):
     result = scan(gradient_echo(shift_m=0.016), marker_m=(0.04, 0, 0))
     assert brightest(result.images[0]) == (3, 0)

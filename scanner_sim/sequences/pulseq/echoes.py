@@ -8,7 +8,7 @@ import numpy as np
 from protocol.errors import InputError
 from scanner_sim.sequences.pulseq.events import Adc, Events, Pulse
 
-_LARGEST_EXCITATION_DEG = 120
+_LARGEST_EXCITATION_DEG = 115
 _NO_GRADIENT_HZ_PER_M = 1.0
 _SPECTRAL_OFFSET_HZ = 50  # a pulse this far off resonance, with no gradient, aims at fat
 _POSITION_DECIMALS = 5
@@ -76,7 +76,7 @@ def _likely_use(pulse: Pulse, events: Events) -> str:
     selective = np.linalg.norm(events.waveforms.at(pulse.centre_s)) > _NO_GRADIENT_HZ_PER_M
     if not selective and abs(pulse.frequency_hz) > _SPECTRAL_OFFSET_HZ:
         return "saturation"
-    return "excitation" if pulse.flip_angle_deg < _LARGEST_EXCITATION_DEG - 1 else ""
+    return "excitation" if pulse.flip_angle_deg < _LARGEST_EXCITATION_DEG else ""
 
 
 def play(events: Events, pulses: list[Pulse]) -> tuple[list[Shot], list[Echo]]:

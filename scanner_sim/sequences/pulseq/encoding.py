@@ -20,6 +20,8 @@ from scanner_sim.sequences.pulseq.layout import Layout
 
 Warn = Callable[[str], None]
 _LINE = "kspace_encode_step_1"
+_LANDMARKS = 5
+_DIRECTIONS = np.array([[1, 0, 1], [0, 1, 1]])
 
 
 def encode_lines(headers: np.ndarray, echoes: list[Echo], layout: Layout, warn: Warn) -> dict[str, Any]:
@@ -123,13 +125,11 @@ def encode_shots(headers: np.ndarray, echoes: list[Echo], layout: Layout, warn: 
     headers["center_sample"] = [np.hypot(*path.T).argmin() for path in cells]
     headers["idx"]["segment"] = 0  # the server takes segments as parts of one shot; here each readout has its number
     headers["flags"] &= ~(Flag.CALIBRATION | Flag.CALIBRATION_AND_IMAGING)
-    ends = np.array([path[[0, -1]] for path in cells])
-    count_echoes(
-        headers,
-        echoes,
-        _names(np.column_stack([ends.min(axis=1), ends.max(axis=1), np.prod(ends[:, 1] - ends[:, 0], axis=1) >= 0])),
-    )
-    _count_repetitions(headers, _names(ends.reshape(-1, 4)), warn)
+    # Moments tell paths apart whichever way they are read, as further echoes may be; a repetition is read alike.
+    moments = [[*path.mean(axis=0), *np.abs(path @ _DIRECTIONS).mean(axis=0)] for path in cells]
+    count_echoes(headers, echoes, _names(np.array(moments)))
+    landmarks = [path[np.linspace(0, len(path) - 1, _LANDMARKS).astype(int)].ravel() for path in cells]
+    _count_repetitions(headers, _names(np.array(landmarks)), warn)
 
     counts = set()
     for members in frames(headers):
@@ -143,6 +143,7 @@ def encode_shots(headers: np.ndarray, echoes: list[Echo], layout: Layout, warn: 
 
 def _names(rows: np.ndarray) -> np.ndarray:
     """The same number for rows that are the same, but for the rounding in a file."""
+    # The odd offset keeps round values away from the edges of the bins.
     return np.unique(np.floor(rows * 100 + 0.317), axis=0, return_inverse=True)[1].ravel()
 
 
