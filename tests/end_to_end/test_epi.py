@@ -99,6 +99,7 @@ def test_a_real_scan_loses_its_ghost(server, public_data):
     outside = ~ndimage.binary_dilation(ndimage.binary_fill_holes(inside), iterations=2)
     region = outside & ndimage.binary_erosion(np.roll(inside, len(inside) // 2, axis=0))
     before, after = (image[region].mean() / image[inside].mean() for image in (raw, corrected))
+    print(f"ghost: {before:.1%} without the correction, {after:.1%} with it")
     assert region.sum() > 400
     assert after < 0.05
     assert after < before / 3
