@@ -21,7 +21,7 @@ from scanner_sim.signal.transforms import FreeTransform, LineTransform
 _FINENESS = 2
 _CACHE_BYTES = 512 * limits.MIB
 _PLANS_KEPT = 4
-_CYCLES_PER_STRETCH = 1.0
+_CYCLES_PER_STRETCH = 1.5
 
 
 class _Stretch(NamedTuple):
@@ -97,14 +97,15 @@ class SignalModel:
         # A long train of echoes needs many states, but a short stretch of it only a few.
         middle_s = dephasing_s[:, dephasing_s.shape[1] // 2]
         stretch = np.floor((middle_s - middle_s.min()) * 2 * physics.shim_error_hz / _CYCLES_PER_STRETCH)
-        return [
-            _Stretch(
-                members,
-                lines[members] if lines else FreeTransform(grid, k_per_m[members], precise=False),
-                Segmentation.fit(physics, tissues, since_s[members], dephasing_s[members]),
-            )
-            for members in (np.flatnonzero(stretch == index) for index in np.unique(stretch))
-        ]
+        plan = []
+        for members in (np.flatnonzero(stretch == index) for index in np.unique(stretch)):
+            segmentation = Segmentation.fit(physics, tissues, since_s[members], dephasing_s[members])
+            if lines:
+                mixing, segmentation = segmentation.mixed()
+                plan.append(_Stretch(members, lines.part(members, mixing), segmentation))
+            else:
+                plan.append(_Stretch(members, FreeTransform(grid, k_per_m[members], precise=False), segmentation))
+        return plan
 
     def _make_slice(self, plane: Plane) -> tuple[Grid, np.ndarray]:
         """The grid and the coils on it. It spans the whole object, so that what lies outside the FOV folds in."""

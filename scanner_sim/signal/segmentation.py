@@ -6,7 +6,7 @@ instead of one for each sample.
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -49,3 +49,10 @@ class Segmentation:
         fit = np.linalg.solve(triangle[:rank, :rank], basis[:, :rank].conj().T)
         weights = (fit @ histories).astype(np.complex64)[:, inverse.reshape(since_excitation_s.shape)]
         return cls(dephased_s[states], evolution[:, states].T, weights)
+
+    def mixed(self) -> tuple[np.ndarray, Self]:
+        """Within a short readout, fewer terms serve: (readout, term, state) mixtures, and the weights of those."""
+        left, sizes, right = np.linalg.svd(self.weights.swapaxes(0, 1), full_matrices=False)
+        terms = int(np.count_nonzero(sizes > _TOLERANCE * sizes[:, :1], axis=1).max(initial=1))
+        mixing = (left * sizes[:, None])[..., :terms].swapaxes(1, 2)
+        return np.ascontiguousarray(mixing), replace(self, weights=right[:, :terms].swapaxes(0, 1))

@@ -51,6 +51,7 @@ class LineTransform:
     along_x: tuple[_Axis, ...]  # for each pattern of kx
     patterns: np.ndarray  # (readout,)
     samples: int
+    mixing: np.ndarray | None = None  # (readout, term, state): gives these mixtures in place of the states
 
     @classmethod
     def plan(cls, grid: Grid, k_per_m: np.ndarray) -> Self | None:
@@ -67,8 +68,8 @@ class LineTransform:
                 return cls(grid, ky[:, 0], tuple(along_x), patterns, kx.shape[1])
         return None
 
-    def __getitem__(self, readouts: np.ndarray) -> Self:
-        return replace(self, ky_per_m=self.ky_per_m[readouts], patterns=self.patterns[readouts])
+    def part(self, readouts: np.ndarray, mixing: np.ndarray) -> Self:
+        return replace(self, ky_per_m=self.ky_per_m[readouts], patterns=self.patterns[readouts], mixing=mixing)
 
     @cached_property
     def _along_y(self) -> _Axis:
@@ -81,6 +82,10 @@ class LineTransform:
         for index, state in enumerate(states):
             for coil, sensitivity in enumerate(sensitivities):
                 profiles[:, index, coil] = self._along_y(sensitivity * state)
+        if self.mixing is not None:
+            profiles = (self.mixing @ profiles.reshape(*profiles.shape[:2], -1)).reshape(
+                len(profiles), -1, coils, width
+            )
         samples = np.empty((*profiles.shape[:3], self.samples), np.complex64)
         for index, along_x in enumerate(self.along_x):
             # A few readouts at a time, which keeps the work in the processor's cache.
