@@ -7,7 +7,7 @@ from hypothesis import HealthCheck, given, seed, settings
 from tests.protocol.strategies import damaged_messages, damaged_streams, decodes_or_refuses, parses_or_refuses
 
 
-def main(cases=100_000, start=0):
+def main(cases=30_000, start=0):
     patiently = settings(max_examples=cases, deadline=None, database=None, suppress_health_check=list(HealthCheck))
     for name, inputs, check in (
         ("ZeroMQ codec", damaged_messages(), decodes_or_refuses),

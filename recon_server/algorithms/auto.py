@@ -4,6 +4,7 @@ from protocol.header import Encoding
 from recon_server.algorithms import noncartesian, parallel, partial_fourier
 from recon_server.algorithms.fft import FFT
 from recon_server.algorithms.interface import Algorithm, Frame
+from recon_server.algorithms.partial_fourier.method import needs_unfolding
 from recon_server.numerics.sampling import has_gaps
 
 NAME = "auto"
@@ -14,10 +15,9 @@ def choose(frame: Frame, unfold: bool = True) -> str:
     """With `unfold` off, gaps are left empty: they are lost lines, not acceleration."""
     if frame.trajectory is not None:
         return noncartesian.choose(frame)
-    gaps = has_gaps(frame.mask)
-    if gaps and not unfold:
+    if not unfold and needs_unfolding(frame.mask):
         return FFT.name
-    stages = [parallel.choose(frame) if gaps else None, partial_fourier.choose(frame)]
+    stages = [parallel.choose(frame) if unfold and has_gaps(frame.mask) else None, partial_fourier.choose(frame)]
     return "+".join(filter(None, stages)) or FFT.name
 
 

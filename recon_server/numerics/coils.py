@@ -1,9 +1,11 @@
 """Combining the coils' images."""
 
+from functools import lru_cache
+
 import numpy as np
 import scipy.fft
 
-from recon_server.numerics.fourier import resize, to_image, to_kspace
+from recon_server.numerics.fourier import resize
 from recon_server.numerics.threads import chunks, parallel_map
 
 _COILS_AT_ONCE = 2  # few enough to stay in the cache between the transform and the sum
@@ -35,6 +37,17 @@ def magnitude_image(kspace: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
     return scipy.fft.fftshift(np.sqrt(first, out=first))
 
 
+@lru_cache(8)
+def _lowest_frequencies(size: int) -> np.ndarray:
+    """(frequency, pixel): the central rows of the DFT, which cost far less than all of an FFT.
+
+    Going there and back applies a Hann window.
+    """
+    count = min(_SENSITIVITY_WIDTH, size)
+    phases = np.outer(np.arange(count) - count // 2, np.arange(size) - size // 2) / size
+    return (np.sqrt(np.hanning(count + 2)[1:-1, None] / size) * np.exp(-2j * np.pi * phases)).astype(np.complex64)
+
+
 def combine_with_phase(images: np.ndarray) -> np.ndarray:
     """(y, x) complex64 whose magnitude is the root sum of squares.
 
@@ -43,15 +56,13 @@ def combine_with_phase(images: np.ndarray) -> np.ndarray:
     """
     if len(images) == 1:
         return images[0].astype(np.complex64)
-    shape = images.shape[1:]
-    small = [min(_SENSITIVITY_WIDTH, size) for size in shape]
-    window = np.outer(*(np.hanning(size + 2)[1:-1] for size in small)).astype(np.float32)
-    centre = resize(to_kspace(images), small) * window
+    along_y, along_x = map(_lowest_frequencies, images.shape[1:])
+    centre = along_y @ images.astype(np.complex64, copy=False) @ along_x.T
     centre /= max(float(np.abs(centre).max()), np.finfo(np.float32).tiny)
     samples = centre.reshape(len(images), -1)
     principal = np.linalg.eigh(samples @ samples.conj().T)[1][:, -1]
     principal *= np.exp(-1j * np.angle(principal[np.abs(principal).argmax()]))
-    smooth = to_image(resize(centre, shape))
+    smooth = along_y.conj().T @ centre @ along_x.conj()
     virtual = np.tensordot(principal.conj(), smooth, 1)
     phase = np.angle(np.einsum("cyx,cyx->yx", smooth.conj(), images) * virtual)
-    return (root_sum_of_squares(images) * np.exp(1j * phase)).astype(np.complex64)
+    return root_sum_of_squares(images) * (np.cos(phase) + 1j * np.sin(phase))

@@ -3,4 +3,4 @@
 from protocol.commands import application
 from scanner_sim.cli import checking, console, scanning
 
-main = application("Spinwire's emulated MRI scanner.", *scanning.COMMANDS, *checking.COMMANDS, *console.COMMANDS)
+main = application("Spinwire's emulated MRI scanner.", *scanning.COMMANDS, *checking.COMMANDS, console.console)

@@ -14,6 +14,9 @@ from scanner_sim.run.series import ImageSeries
 class Watcher:
     """Follows a scan, on the thread that sends it, so it must be quick. This one does nothing."""
 
+    def started(self, recorder: "Recorder") -> None:
+        """The recorder keeps the images, also those of a scan that fails."""
+
     def readouts_sent(self, readouts: Readouts, end_s: float) -> None:
         """`end_s` is the scanner's clock at the end of the last of them."""
 
@@ -44,6 +47,7 @@ class Recorder:
         self._watcher = watcher
         self._started_at = self._sent_at = time.perf_counter()
         self._frame_sent_at: dict[tuple[int, ...], float] = {}
+        watcher.started(self)
 
     def sending(self, readouts: Readouts, end_s: float) -> None:
         self._sent_at = time.perf_counter()

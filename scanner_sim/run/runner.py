@@ -110,8 +110,16 @@ def _check(options: RunOptions) -> None:
 
 
 def _write(recorder: Recorder, header: ScanHeader, options: RunOptions) -> None:
+    """One output that cannot be written does not cost the others."""
+    problems = []
     for path in options.out:
-        write_images(path, recorder.series, header, options.force)
+        try:
+            for further in write_images(path, recorder.series, header, options.force)[1:]:
+                recorder.notice(Notice(f"further images are in {further}", "info"))
+        except SpinwireError as error:
+            problems.append(str(error))
+    if problems:
+        raise ScanError("; ".join(problems))
 
 
 def _stream(source: Source, options: RunOptions, link: Link, recorder: Recorder, save: Save) -> None:

@@ -61,14 +61,23 @@ class ImageSeries:
     def images(self, series: int | None = None) -> Iterator[Image]:
         """Numbered from 1 in their sorted order."""
         for number, entry in enumerate(self._sorted(series), 1):
-            with self._lock:
-                self._file.seek(entry.offset)
-                header = np.frombuffer(self._file.read(IMAGE_HEADER.itemsize), IMAGE_HEADER).reshape(()).copy()
-                meta = json.loads(self._file.read(entry.meta_bytes))
-                data = np.empty(entry.shape, PIXEL_TYPES[int(header["data_type"])])
-                self._file.readinto(data.reshape(-1).view(np.uint8).data)
-            header["image_index"] = number & 0xFFFF
-            yield Image(header, data, meta)
+            image = self._read(entry)
+            image.header["image_index"] = number & 0xFFFF
+            yield image
+
+    def find(self, key: tuple[int, ...]) -> Image | None:
+        """The image of the main series with those frame counters."""
+        entry = next((e for e in self._entries if e.key == key and e.series == self._entries[0].series), None)
+        return None if entry is None else self._read(entry)
+
+    def _read(self, entry: _Entry) -> Image:
+        with self._lock:
+            self._file.seek(entry.offset)
+            header = np.frombuffer(self._file.read(IMAGE_HEADER.itemsize), IMAGE_HEADER).reshape(()).copy()
+            meta = json.loads(self._file.read(entry.meta_bytes))
+            data = np.empty(entry.shape, PIXEL_TYPES[int(header["data_type"])])
+            self._file.readinto(data.reshape(-1).view(np.uint8).data)
+        return Image(header, data, meta)
 
     def slice_shapes(self, series: int | None = None) -> list[tuple[int, ...]]:
         """(y, x) of every 2D image; a volume counts as its slices."""

@@ -6,7 +6,6 @@ from typing import Annotated, Any, Literal
 
 import numpy as np
 from pydantic import BeforeValidator, Field
-from scipy.spatial.transform import Rotation
 
 from protocol.header import Limit, Space
 from protocol.options import Options
@@ -50,6 +49,8 @@ class Geometry(Options):
         return {"slice": Limit(maximum=self.slices - 1), "repetition": Limit(maximum=self.repetitions - 1)}
 
     def plane(self, index: int) -> Plane:
+        from scipy.spatial.transform import Rotation  # slow to import, and `replay` needs only the types here
+
         read, phase, normal = Rotation.from_euler("xyz", self.rotation_deg, degrees=True).as_matrix().T
         centre = np.array(self.centre_m) + (index - (self.slices - 1) / 2) * self.slice_thickness_m * normal
         return Plane(tuple(centre.tolist()), tuple(read.tolist()), tuple(phase.tolist()))

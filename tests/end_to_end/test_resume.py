@@ -66,6 +66,12 @@ def test_dropped_lines_mark_their_frames_and_repeat_with_the_seed(server, endpoi
     assert first.warnings == again.warnings != other.warnings
 
 
+def test_a_lost_line_does_not_cost_the_partial_fourier_reconstruction(server):
+    result = scanner_sim.scan(matrix=96, partial_fourier=0.625, server=server.address, faults={"drop": 0.05})
+    assert result.algorithm == "pf-cnn"
+    assert "incomplete" in " ".join(result.warnings)
+
+
 def test_a_truncated_scan_warns_of_its_last_frame_and_of_those_that_never_came(server):
     result = scanner_sim.scan(**SMALL, server=server.address, algorithm="fft", faults={"truncate": 16 + 2 * 48 + 40})
     assert len(result.images) == 3

@@ -17,6 +17,10 @@ _MOST_LOST = 0.15  # of the acquired rectangle; more gaps than that are accelera
 _UNITS = ("lines", "readout samples")
 
 
+def needs_unfolding(mask: np.ndarray) -> bool:
+    return bool(mask[extent(mask)].mean() < 1 - _MOST_LOST) and has_gaps(mask)
+
+
 @dataclass(frozen=True)
 class Method:
     """An algorithm's `calibrate`. It only checks: the phase is each frame's own, so nothing can be kept."""
@@ -38,7 +42,7 @@ class Method:
                     f"{LEAST_OVERSCAN} {unit} on each side of k = 0; this frame has {max(side.before, 0)} before it "
                     f"and {max(side.after, 0)} after it. Acquire more, or zero-fill with fft"
                 )
-        if mask[extent(mask)].mean() < 1 - _MOST_LOST and has_gaps(mask):
+        if needs_unfolding(mask):
             return (
                 f"{self.name} cannot fill the gaps of an accelerated scan; "
                 f"unfold it first, with a chain such as grappa+{self.name}"
