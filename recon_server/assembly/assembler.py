@@ -15,7 +15,8 @@ from protocol.records import Flag, flagged, frame_keys
 from recon_server.assembly.calibration import CalibrationGate, ReadyFrame
 from recon_server.assembly.coverage import reference_only
 from recon_server.assembly.open_frame import OpenFrame
-from recon_server.preparation.lines import LinePreparer, Lines
+from recon_server.preparation.line_preparer import LinePreparer
+from recon_server.preparation.lines import Lines
 from recon_server.preparation.parameters import CommonParameters
 from recon_server.preparation.shots import ShotPreparer, Shots, is_noncartesian
 from recon_server.preparation.whitening import Whitener

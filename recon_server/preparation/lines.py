@@ -1,8 +1,6 @@
-"""Cartesian readouts to lines on the kx grid: discards, reversal, centring, oversampling, and EPI's ramps and ghost."""
+"""Cartesian readouts to lines on the kx grid: discards, reversal, centring and oversampling."""
 
-import math
-from collections import deque
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
@@ -12,16 +10,7 @@ from protocol.data import Readouts
 from protocol.errors import InputError
 from protocol.header import Encoding
 from protocol.records import Flag, flagged
-from recon_server.algorithms.interface import Frame
-from recon_server.numerics.sampling import has_gaps
-from recon_server.preparation.ghosts import PhaseReferences, without_remaining_ghost
 from recon_server.preparation.grid import X, fov_ratio, grid_size
-from recon_server.preparation.parameters import CommonParameters
-from recon_server.preparation.ramps import Ramps, Regridding
-from recon_server.preparation.trajectory_units import UnitReader
-from recon_server.preparation.whitening import Whitener
-
-_REGRIDDINGS_KEPT = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,160 +33,31 @@ def kept_samples(readouts: Readouts) -> slice:
     return slice(before, samples - after)
 
 
-class LinePreparer:
-    """Prepares the Cartesian readouts of one encoding as they arrive, which keeps that out of the latency.
-
-    The readouts of a batch agree on their centre sample and on what they discard.
-    """
-
-    def __init__(self, encoding: Encoding, parameters: CommonParameters, whiten: Whitener) -> None:
-        self._encoding = encoding
-        self._whiten = whiten
-        self._correct_ghosts = parameters.ghost_correction
-        self._units = UnitReader(encoding, parameters.trajectory_units or encoding.trajectory_units, lambda text: None)
-        self._ramps = Ramps.of(encoding)
-        self._references = PhaseReferences()
-        self._regriddings = deque[Regridding](maxlen=_REGRIDDINGS_KEPT)
-        self._train_began = False
-
-    def observe_phase_reference(self, readouts: Readouts) -> None:
-        """Take note of EPI's phase-correction lines, which come before the lines that they correct."""
-        self._train_began = True
-        # Other sequences set the flag too, on lines that need not suit the grid.
-        suits = self._encoding.trajectory == "epi" or readouts.data.shape[-1] == self._encoding.encoded.matrix[X]
-        if not (self._correct_ghosts and suits):
-            return
-        kx, backwards = self._kx(readouts), self._backwards(readouts)
-        lines = self._placed(readouts, kx).data
-        speeds = np.ones(len(lines)) if kx is None else np.abs(np.diff(kx)).max(axis=1)
-        for line, header, back, speed in zip(lines, readouts.headers, backwards, speeds, strict=True):
-            self._references.add(line, header["idx"], bool(back), float(speed) / fov_ratio(self._encoding, X))
-
-    def __call__(self, readouts: Readouts) -> Lines:
-        in_train = self._in_train(readouts) if self._encoding.trajectory == "epi" or self._references else None
-        if in_train is None or not in_train.any():
-            lines = self._placed(readouts, None)
-        elif in_train.all():
-            lines = self._from_train(readouts)
-        else:
-            lines = _merged(self._from_train(readouts[in_train]), self._placed(readouts[~in_train], None), in_train)
-        return Lines(self._whiten(lines.data, float(readouts.headers["sample_time_us"][0])), lines.columns)
-
-    @property
-    def may_have_ghosts(self) -> bool:
-        return self._correct_ghosts and self._train_began
-
-    def polish(self, planes: tuple[Frame, ...], headers: np.ndarray) -> tuple[Frame, ...]:
-        """A finished frame without what is left of its ghost, if it is unfolded and its lines alternate."""
-        if planes[0].trajectory is not None:
-            return planes
-        odd = headers["idx"]["kspace_encode_step_1"] % 2 == 1
-        if len(np.unique(odd ^ flagged(headers, Flag.REVERSE))) > 1 or has_gaps(planes[0].mask):
-            return planes
-        return tuple(replace(plane, kspace=without_remaining_ghost(plane.kspace) * plane.mask) for plane in planes)
-
-    def _in_train(self, readouts: Readouts) -> np.ndarray:
-        """Which readouts are echoes of an EPI train. Separate calibration lines may be plain gradient echoes."""
-        headers, stated = readouts.headers, self._encoding.trajectory_parameters
-        began = np.logical_or.accumulate(flagged(headers, Flag.REVERSE)) | self._train_began
-        self._train_began = bool(began[-1])
-        if self._encoding.calibration != "separate" or self._has_kx(readouts):
-            return np.ones(len(headers), bool)
-        samples, dwell_us = readouts.data.shape[-1], float(headers["sample_time_us"][0])
-        same_dwell = not dwell_us or math.isclose(dwell_us, stated.get("dwellTime") or dwell_us, rel_tol=0.02)
-        same_layout = same_dwell and samples == (stated.get("numSamples") or samples)
-        # Where trains start with reference lines, whatever comes before the first of those is not EPI.
-        alike = same_layout & (began | (not stated.get("numberOfNavigators")))
-        return alike | ~flagged(headers, Flag.CALIBRATION) | flagged(headers, Flag.CALIBRATION_AND_IMAGING)
-
-    def _from_train(self, readouts: Readouts) -> Lines:
-        if self._references:
-            data, backwards = readouts.data.copy(), self._backwards(readouts)
-            slices = readouts.headers["idx"]["slice"]
-            for index in np.unique(slices).tolist():
-                if (mismatch := self._references.mismatch(index)) and len(mismatch.phase_rad) == data.shape[1]:
-                    members = slices == index
-                    data[members] = mismatch.removed(data[members], backwards[members])
-            readouts = replace(readouts, data=data)
-        return self._placed(readouts, self._kx(readouts))
-
-    def _has_kx(self, readouts: Readouts) -> bool:
-        return readouts.trajectory is not None and self._encoding.trajectory == "epi"
-
-    def _backwards(self, readouts: Readouts) -> np.ndarray:
-        backwards = flagged(readouts.headers, Flag.REVERSE)
-        if readouts.trajectory is not None and self._has_kx(readouts):
-            backwards |= readouts.trajectory[:, -1, 0] < readouts.trajectory[:, 0, 0]
-        return backwards
-
-    def _kx(self, readouts: Readouts) -> np.ndarray | None:
-        """(readout, sample) as acquired, in steps of the encoded matrix; None for samples that are on the grid."""
-        backwards = self._backwards(readouts)[:, None]
-        if readouts.trajectory is not None and self._has_kx(readouts):
-            kx = readouts.trajectory[..., 0].astype(float)
-            # Some writers give every line the forward trajectory, and leave the rest to the flag.
-            kx = np.where(backwards & (kx[:, :1] < kx[:, -1:]), kx[:, ::-1], kx)
-            to_pixels = float(self._units.scale_to_pixels(np.array([np.abs(kx[0]).max(), 0]))[X])
-            return kx * to_pixels * self._encoding.recon.matrix[X] * fov_ratio(self._encoding, X)
-        if self._ramps is None:
-            return None
-        if (samples := readouts.data.shape[-1]) != self._ramps.samples:
-            raise InputError(
-                f"EPI readout {readouts.first} has {samples} samples; the header says {self._ramps.samples}"
-            )
-        return np.where(backwards, -1, 1) * self._ramps.kx(self._encoding.encoded.matrix[X])
-
-    def _placed(self, readouts: Readouts, kx: np.ndarray | None) -> Lines:
-        factor = fov_ratio(self._encoding, X)
-        if kx is None:
-            return _remove_oversampling(self._centre(readouts), factor)
-        kept, size = kept_samples(readouts), self._encoding.encoded.matrix[X]
-        width = max(1, round(size / factor))
-        data = np.empty((*readouts.data.shape[:2], width), np.complex64)
-        waiting, spans = np.ones(len(kx), bool), []
-        while waiting.any():
-            path = kx[waiting.argmax(), kept]
-            plan = next((known for known in self._regriddings if known.serves(path)), None)
-            if plan is None:
-                self._regriddings.append(plan := Regridding.plan(path, size, width))
-            members = waiting & plan.serves(kx[:, kept])
-            data[members] = readouts.data[members, :, kept] @ plan.matrix
-            waiting &= ~members
-            spans.append(plan.columns)
-        return Lines(data, _hull(spans))
-
-    def _centre(self, readouts: Readouts) -> Lines:
-        kept = kept_samples(readouts)
-        data = readouts.data[..., kept]
-        backwards = flagged(readouts.headers, Flag.REVERSE)
-        if backwards.any():
-            data = np.where(backwards[:, None, None], data[..., ::-1], data)
-        count = data.shape[-1]
-        stated = int(readouts.headers["center_sample"][0])
-        # Writers that do not know the centre leave it at zero.
-        centre = stated - kept.start if stated else count // 2
-        if not 0 <= centre < count:
-            raise InputError(f"readout {readouts.first} has its centre at sample {stated}, outside its data")
-        size = grid_size(self._encoding, X, -centre, count - centre - 1)
-        offset = size // 2 - centre
-        columns = slice(max(offset, 0), min(offset + count, size))
-        if (offset, count) == (0, size):
-            return Lines(data, columns)
-        placed = np.zeros((*data.shape[:2], size), np.complex64)
-        placed[..., columns] = data[..., columns.start - offset : columns.stop - offset]
-        return Lines(placed, columns)
+def on_grid(readouts: Readouts, encoding: Encoding) -> Lines:
+    """For evenly sampled readouts that agree on their centre sample and on what they discard."""
+    return _remove_oversampling(_centred(readouts, encoding), fov_ratio(encoding, X))
 
 
-def _merged(chosen: Lines, others: Lines, where: np.ndarray) -> Lines:
-    if chosen.data.shape[-1] != others.data.shape[-1]:
-        raise InputError("the calibration lines reach further along kx than the EPI lines that they come with")
-    data = np.empty((len(where), *chosen.data.shape[1:]), np.complex64)
-    data[where], data[~where] = chosen.data, others.data
-    return Lines(data, _hull([chosen.columns, others.columns]))
-
-
-def _hull(spans: list[slice]) -> slice:
-    return slice(min(columns.start for columns in spans), max(columns.stop for columns in spans))
+def _centred(readouts: Readouts, encoding: Encoding) -> Lines:
+    kept = kept_samples(readouts)
+    data = readouts.data[..., kept]
+    backwards = flagged(readouts.headers, Flag.REVERSE)
+    if backwards.any():
+        data = np.where(backwards[:, None, None], data[..., ::-1], data)
+    count = data.shape[-1]
+    stated = int(readouts.headers["center_sample"][0])
+    # Writers that do not know the centre leave it at zero.
+    centre = stated - kept.start if stated else count // 2
+    if not 0 <= centre < count:
+        raise InputError(f"readout {readouts.first} has its centre at sample {stated}, outside its data")
+    size = grid_size(encoding, X, -centre, count - centre - 1)
+    offset = size // 2 - centre
+    columns = slice(max(offset, 0), min(offset + count, size))
+    if (offset, count) == (0, size):
+        return Lines(data, columns)
+    placed = np.zeros((*data.shape[:2], size), np.complex64)
+    placed[..., columns] = data[..., columns.start - offset : columns.stop - offset]
+    return Lines(placed, columns)
 
 
 def _remove_oversampling(lines: Lines, factor: float) -> Lines:
