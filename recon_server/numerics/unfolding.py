@@ -17,6 +17,8 @@ from recon_server.numerics.sampling import acceleration, covered, extent, whole_
 from recon_server.numerics.solvers import conjugate_gradients
 from recon_server.numerics.threads import chunks, free_cores, parallel_map
 
+SMALLEST_RIDGE = 1e-6  # of the maps' power: keeps the inverse sound in single precision
+_NO_SIGNAL = 1e-12
 _ROWS_AT_ONCE = 8
 
 
@@ -44,7 +46,9 @@ class CoilModel:
         coils = scipy.fft.ifft2(kspace, norm="ortho", workers=free_cores())
         return (self.maps * np.conjugate(coils, out=coils)).sum(axis=1).conj()
 
-    def least_squares(self, kspace: np.ndarray, weights: np.ndarray, *, iterations: int, tolerance: float) -> np.ndarray:
+    def least_squares(
+        self, kspace: np.ndarray, weights: np.ndarray, *, iterations: int, tolerance: float
+    ) -> np.ndarray:
         """(set, y, x) from zero-filled k-space by conjugate gradients. `weights` is 1 where it was acquired."""
         diagonal = np.float32(weights.mean()) * np.stack([root_sum_of_squares(maps) for maps in self.maps]) ** 2
         return conjugate_gradients(
@@ -142,6 +146,6 @@ def geometry_factor(maps: np.ndarray, factor: int) -> np.ndarray:
     taller = -(-height // factor) * factor
     rows = np.rint((np.arange(taller) - taller // 2) * height / taller).astype(int) + height // 2
     maps = maps.take(rows, axis=2, mode="clip")
-    maps /= np.maximum(root_sum_of_squares(maps[0]), np.finfo(np.float32).tiny)
-    weights = CoilModel(maps, np.full(maps[:, 0].shape, 1e-6, np.float32)).unfolding_matrices(factor)
+    maps /= np.maximum(np.linalg.norm(maps, axis=1, keepdims=True), _NO_SIGNAL)
+    weights = CoilModel(maps, np.full(maps[:, 0].shape, SMALLEST_RIDGE, np.float32)).unfolding_matrices(factor)
     return root_sum_of_squares(weights[:, 0]) / factor**0.5

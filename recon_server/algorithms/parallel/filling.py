@@ -12,9 +12,9 @@ _LEAST = 4  # samples of calibration data along each axis
 
 
 def checked_calibration(frame: Frame, algorithm: str, kernel_height: int = 0) -> np.ndarray:
-    """The calibration data, (coil, ky, kx). A frame with no gaps is never refused."""
-    if not has_gaps(frame.mask):
-        return frame.calibration_data()
+    """The calibration data, (coil, ky, kx). For a frame with no gaps, any amount will do."""
+    if not has_gaps(frame.mask) and (calibration := frame.calibration_data()).size:
+        return calibration
     calibration = require_calibration(frame, algorithm, max(acceleration(frame.mask) + 2, _LEAST, kernel_height))
     if len(calibration) < 2:
         raise InputError(f"{algorithm} needs at least 2 coils to fill gaps; this scan has 1")

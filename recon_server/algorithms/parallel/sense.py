@@ -22,10 +22,9 @@ from recon_server.numerics.espirit import Espirit
 from recon_server.numerics.fourier import IN_PLANE, resize
 from recon_server.numerics.line_ends import LineEnds
 from recon_server.numerics.sampling import acceleration, extent, whole_lines
-from recon_server.numerics.unfolding import CoilModel, Lattice, LatticeUnfolder, geometry_factor
+from recon_server.numerics.unfolding import SMALLEST_RIDGE, CoilModel, Lattice, LatticeUnfolder, geometry_factor
 
 _RIDGE_PER_NOISE = 0.5  # 1 would be a Wiener filter
-_SMALLEST_RIDGE = 1e-6  # of the maps' power: keeps the inverse sound in single precision
 _SHARPNESS = 150  # an eigenvalue to this power says how likely a pixel is to hold signal
 _LEAST_LIKELIHOOD = 1e-3  # thin or dim parts may hardly show in the calibration data
 _FOLDED = 0.99  # a second eigenvalue above this is a second layer of the object
@@ -120,10 +119,10 @@ class EstimatedSense:
         maps, eigenvalues = self._espirit.draw(grid, self._sets)
         if self._parameters.regularization is None:
             likelihood = np.clip(eigenvalues / max(eigenvalues.max(), 1e-6), 0, 1) ** _SHARPNESS + _LEAST_LIKELIHOOD
-            ridges = max(self._ridge, _SMALLEST_RIDGE) * likelihood.sum(axis=0).mean() / likelihood
+            ridges = max(self._ridge, SMALLEST_RIDGE) * likelihood.sum(axis=0).mean() / likelihood
         else:
             ridges = np.full_like(eigenvalues, self._parameters.regularization)
-        return CoilModel.from_centred(maps, np.maximum(ridges, _SMALLEST_RIDGE))
+        return CoilModel.from_centred(maps, np.maximum(ridges, SMALLEST_RIDGE))
 
 
 class GivenSense:
@@ -142,7 +141,7 @@ class GivenSense:
         self._scale = np.abs(maps).max()
         maps = maps / self._scale
         power = np.stack([root_sum_of_squares(own) for own in maps]) ** 2
-        ridge = max(parameters.regularization or 0, _SMALLEST_RIDGE) * power[power > 0].mean()
+        ridge = max(parameters.regularization or 0, SMALLEST_RIDGE) * power[power > 0].mean()
         self._model = CoilModel.from_centred(maps, np.full_like(power, ridge))
         self._outputs = _g_factor(maps, frame) if parameters.g_factor else {}
 
@@ -163,7 +162,9 @@ def _calibrate(frame: Frame, parameters: SenseParameters) -> Apply:
     return (EstimatedSense if parameters.maps is None else GivenSense)(frame, parameters)
 
 
-def _least_squares(model: CoilModel, kspace: np.ndarray, weights: np.ndarray, parameters: SenseParameters) -> np.ndarray:
+def _least_squares(
+    model: CoilModel, kspace: np.ndarray, weights: np.ndarray, parameters: SenseParameters
+) -> np.ndarray:
     return model.least_squares(kspace, weights, iterations=parameters.iterations, tolerance=parameters.tolerance)
 
 
