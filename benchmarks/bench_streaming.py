@@ -9,8 +9,8 @@ from benchmarks.sources import from_memory
 from scanner_sim.links.embedded import embedded_server
 from scanner_sim.run.runner import RunOptions, record_scan
 
-_FRAMES = 200
-_ROUNDS = 3
+_FRAMES = 100
+_ROUNDS = 9
 
 
 def rows() -> Iterator[Row]:

@@ -144,7 +144,7 @@ class StreamParser:
     Write into `space()`, then iterate over `parse(count)`. Bad bytes raise InputError.
     """
 
-    def __init__(self, chunk_bytes: int = limits.MIB) -> None:
+    def __init__(self, chunk_bytes: int = 4 * limits.MIB) -> None:
         self._chunk_bytes = chunk_bytes
         self._buffer = np.empty(2 * chunk_bytes, np.uint8)
         self._start = self._cursor = self._end = 0

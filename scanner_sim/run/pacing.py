@@ -1,5 +1,6 @@
 """When readouts leave: as fast as the server takes them, or by the sequence's clock."""
 
+import math
 import queue
 import threading
 import time
@@ -10,28 +11,33 @@ from typing import TypeVar
 import numpy as np
 
 from protocol import limits
+from protocol.data import Waveform
 from scanner_sim.source import Block
 
 T = TypeVar("T")
 Wait = Callable[[float], None]  # serves the link for up to so many seconds
 
-BATCH_BYTES = 2 * limits.MIB
+BATCH_BYTES = 5 * limits.MIB
 FLUSH_S = 0.002
 _AHEAD = 2
 _POLL_S = 0.002
 _LONGEST_WAIT_S = 0.05
 
 
-def prefetched(items: Iterable[T], wait: Wait) -> Generator[T, None, None]:
-    """`items`, made on another thread, so that slow reading or simulation does not hold up the link."""
+def prefetched(items: Iterable[T], wait: Wait, rest_s: Callable[[T], float]) -> Generator[T, None, None]:
+    """`items`, made on another thread, so that slow reading or simulation does not hold up the link.
+
+    While that thread is ahead, it rests for `rest_s` of each item before it makes the next.
+    """
     ready: queue.Queue[list[T] | BaseException] = queue.Queue(_AHEAD)
     abandoned = threading.Event()
 
     def produce() -> None:
         try:
             for item in items:
+                ahead = ready.full()
                 ready.put([item])
-                if abandoned.is_set():
+                if abandoned.wait(rest_s(item) if ahead else 0):
                     return
             ready.put([])
         except BaseException as error:
@@ -70,13 +76,17 @@ class Pacer:
     def batches(self, block: Block, cuts: Iterable[float] = ()) -> Iterator[Block]:
         """No batch runs across one of the indices in `cuts`."""
         readouts, start = block.readouts, 0
-        most = max(1, BATCH_BYTES * len(readouts) // readouts.nbytes)
+        most = math.ceil(len(readouts) / math.ceil(readouts.nbytes / BATCH_BYTES))
         while start < len(readouts):
             count = self._await(block.end_s[start : start + most]) if self._real_time else most
             count = int(min([count, *(cut - start for cut in cuts if cut > start)]))
             part = slice(start, start + count)
             yield Block(readouts[part], block.end_s[part])
             start += count
+
+    def rest_s(self, block: Block | Waveform) -> float:
+        """Without a rest, the next frame would be made just when a server on this machine needs the cores."""
+        return float(block.end_s[-1] - block.end_s[0]) / 2 if self._real_time and isinstance(block, Block) else 0.0
 
     def _await(self, end_s: np.ndarray) -> int:
         """Wait for the readouts that end within the flush time of the first; returns how many are due."""

@@ -130,7 +130,7 @@ def _stream(source: Source, options: RunOptions, link: Link, recorder: Recorder,
     faults, pacer = options.faults, Pacer(options.pace.lower() == "real", wait)
     disconnect_at = math.inf if faults.disconnect is None else faults.disconnect
     stall_at = (source.readout_count or 0) // 2 if faults.stall else math.inf
-    with closing(prefetched(source.blocks(), wait)) as blocks:
+    with closing(prefetched(source.blocks(), wait, pacer.rest_s)) as blocks:
         for block in blocks:
             if isinstance(block, Waveform):
                 save(block)

@@ -37,7 +37,7 @@ def test_a_failing_source_fails_the_scan():
         yield 1
         raise KeyError("broken")
 
-    ahead = pacing.prefetched(items(), lambda seconds: None)
+    ahead = pacing.prefetched(items(), lambda seconds: None, lambda item: 0)
     assert next(ahead) == 1
     with pytest.raises(KeyError, match="broken"):
         next(ahead)
