@@ -17,5 +17,10 @@ def rows() -> Iterator[Row]:
         for algorithm, (acceleration, frames) in _SCANS.items():
             source = emulate_preset("gre", {"acceleration": acceleration, "repetitions": frames}).source
             scan = record_scan(source, RunOptions(algorithm=algorithm, server=address, pace="real"))
-            tail_s, own_s = np.percentile(scan.latencies_s[1:], 99), np.median(scan.compute_s[1:])
-            yield costs(f"`{algorithm}`, p99 latency at real pace", tail_s, "its median own time", own_s, at_most=2)
+            (median_s, own_median_s), (tail_s, own_tail_s) = np.percentile(
+                [scan.latencies_s[1:], scan.compute_s[1:]], [50, 99], axis=1
+            )
+            what = f"`{algorithm}` at real pace"
+            yield costs(f"{what}, p99 latency", tail_s, "its own median time", own_median_s, at_most=2)
+            yield costs(f"{what}, p99 latency", tail_s, "its own p99 time", own_tail_s)
+            yield costs(f"{what}, median latency", median_s, "its own median time", own_median_s)

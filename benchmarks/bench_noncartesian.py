@@ -1,9 +1,6 @@
 """`gridding` beside BART and bare finufft on spiral20.npz; `spiral-polar` beside scikit-image on the paper's case."""
 
 import os
-import shutil
-import subprocess
-import tempfile
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -12,7 +9,8 @@ import finufft
 import numpy as np
 from skimage.transform import iradon
 
-from benchmarks.harness import Row, costs, faster, later_frame, ms, timed
+from benchmarks.bart import beside_bart, workspace
+from benchmarks.harness import Row, costs, faster, later_frame, timed
 from recon_server.algorithms.interface import Frame
 from scanner_sim.emulator.emulation import emulate_preset
 from scanner_sim.run.accuracy import nrmse
@@ -54,32 +52,15 @@ def _exact(frame: Frame) -> np.ndarray:
     return np.linalg.norm([along_y * coil.ravel() @ along_x.T for coil in frame.kspace * frame.density], axis=0)
 
 
-def _write_cfl(stem: Path, array: np.ndarray) -> None:
-    stem.with_suffix(".hdr").write_text(f"# Dimensions\n{' '.join(map(str, array.shape[::-1]))}\n")
-    array.astype(np.complex64).tofile(stem.with_suffix(".cfl"))
-
-
 def _beside_bart(frame: Frame) -> Iterator[Row]:
     ours, (height, width) = later_frame(frame, "gridding"), frame.shape
-    if not shutil.which("bart"):
-        yield Row("`gridding`", ms(timed(ours)[0]), "bart is not installed")
-        return
-    with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        _write_cfl(folder / "k", np.pad(frame.trajectory * (width, height), ((0, 0), (0, 0), (0, 1))))
-        _write_cfl(folder / "samples", (frame.kspace * frame.density)[..., None])
-
-        def bart(*commands: str) -> None:
-            for command in commands:
-                subprocess.run(["bart", *command.split()], check=True, capture_output=True, cwd=folder)
-
-        ours_s, bart_s, start_s = timed(
-            ours,
-            lambda: bart(f"nufft -a -d {width}:{height}:1 k samples coils", "rss 8 coils image"),
-            lambda: bart("version", "version"),
-        )
+    k = np.pad(frame.trajectory * (width, height), ((0, 0), (0, 0), (0, 1)))
+    with workspace(k=k.T, samples=(frame.kspace * frame.density).T[None]) as folder:
+        commands = [f"nufft -a -d {width}:{height}:1 k samples coils", "rss 8 coils image"]
+        yield beside_bart("`gridding`", ours, folder, commands, at_least=3)
+        if not (folder / "image.cfl").exists():
+            return
         theirs = np.fromfile(folder / "image.cfl", np.complex64).reshape(frame.shape)
-    yield faster("`gridding`", ours_s, "bart nufft -a and rss less their start-up", bart_s - start_s, at_least=3)
     exact = _exact(frame)
     our_error, their_error = nrmse(ours().image, exact), nrmse(theirs, exact)
     what = "`gridding`: error against the exact sum"

@@ -7,11 +7,10 @@ import tempfile
 import time
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
-from pathlib import Path
 
 import psutil
 
-from benchmarks.harness import Row
+from benchmarks.harness import Row, peak_megabytes
 from benchmarks.sources import from_memory
 from protocol.process import tune_for_streaming
 from scanner_sim.links.embedded import embedded_server
@@ -31,7 +30,7 @@ def rows() -> Iterator[Row]:
         f"{_SCANS} scans at once, all correct", f"{together:.0f}/s", f"one scan, {alone:.0f}/s", together / alone, 0.8
     )
     for name, options in (("`fft`", ("-a", "fft")), ("a slow server", _SLOW)):
-        short, long = (_peak_megabytes(frames, options) for frames in (_SHORT, _LONG))
+        short, long = (_peaks(frames, options) for frames in (_SHORT, _LONG))
         for side in short:
             what = f"Peak memory of the {side}, {_LONG} frames, {name}"
             peer = f"{_SHORT} frames, {short[side]:.0f} MB"
@@ -62,7 +61,7 @@ def _client(address: str, frames: int, seed: int, barrier) -> tuple[float, float
     return started, ended
 
 
-def _peak_megabytes(frames: int, options: tuple[str, ...]) -> dict[str, float]:
+def _peaks(frames: int, options: tuple[str, ...]) -> dict[str, float]:
     """Of the real commands, with the images written to a file: 128 x 128, 8 coils."""
     with embedded_server() as address, tempfile.TemporaryDirectory() as folder:
         (server,) = [child for child in psutil.Process().children() if "recon_server" in child.cmdline()]
@@ -71,14 +70,8 @@ def _peak_megabytes(frames: int, options: tuple[str, ...]) -> dict[str, float]:
         with subprocess.Popen(command, stdout=subprocess.DEVNULL) as scanner:
             peak = 0.0
             while scanner.poll() is None:
-                peak = max(peak, _high_water_megabytes(scanner.pid))
+                peak = max(peak, peak_megabytes(scanner.pid))
                 time.sleep(0.01)
         if scanner.returncode:
             raise AssertionError(f"the scan of {frames} frames failed")
-        return {"scanner": peak, "server": _high_water_megabytes(server.pid)}
-
-
-def _high_water_megabytes(pid: int) -> float:
-    """Linux keeps the peak; a process that has just ended has none."""
-    status = Path(f"/proc/{pid}/status").read_text().splitlines()
-    return next((int(line.split()[1]) / 1024 for line in status if line.startswith("VmHWM")), 0.0)
+        return {"scanner": peak, "server": peak_megabytes(server.pid)}

@@ -4,6 +4,7 @@ import statistics
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -65,6 +66,12 @@ def timed(*functions: Callable[[], object], rounds: int = 9) -> list[float]:
             function()
             own.append(time.perf_counter() - started)
     return [statistics.median(own[1:]) for own in times]
+
+
+def peak_megabytes(pid: int) -> float:
+    """As Linux keeps it. A process that has just ended has none."""
+    status = Path(f"/proc/{pid}/status").read_text().splitlines()
+    return next((int(line.split()[1]) * 1024 / 1e6 for line in status if line.startswith("VmHWM")), 0.0)
 
 
 def emulated_kspace(**settings: Any) -> np.ndarray:

@@ -6,9 +6,13 @@ from functools import partial
 from protocol.errors import InputError
 from recon_server.algorithms import registry
 from recon_server.algorithms.interface import Algorithm, Apply, Estimate, Frame
+from recon_server.algorithms.parallel.requirements import coils_are_alike
+from recon_server.numerics.sampling import has_gaps
 from recon_server.pipeline.recipe import Recipe
 from recon_server.pipeline.reconstruction import Reconstruction, Shape
 from recon_server.preparation.compression import Compression
+
+_ALIKE = "the image is aliased: the coils see the object alike, so they cannot unfold it"
 
 
 class CalibratedRecipe:
@@ -24,6 +28,8 @@ class CalibratedRecipe:
             if self._steps:
                 frame = _filled(frame, self._steps[-1](frame))
             self._steps.append(stage.algorithm.calibrate(frame, stage.parameters))
+        unfolds = parallel and first.trajectory is None and not first.mask.all() and has_gaps(first.mask)
+        self._warnings = (_ALIKE,) if unfolds and coils_are_alike(first) else ()
 
     def __call__(self, acquired: Frame, zero_filled: Shape, cropped: Shape) -> Reconstruction:
         frame = self._compression.compress(acquired) if self._compression else acquired
@@ -33,6 +39,7 @@ class CalibratedRecipe:
             following = step(frame)
             estimate = replace(following, warnings=estimate.warnings + following.warnings)
         restore = partial(self._compression.restore, acquired=acquired) if self._compression else None
+        estimate = replace(estimate, warnings=self._warnings + estimate.warnings)
         return Reconstruction(estimate, self.name, zero_filled, cropped, restore)
 
 

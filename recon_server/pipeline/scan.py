@@ -8,6 +8,8 @@ from collections.abc import Callable, Iterable
 from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass
 
+import numpy as np
+
 from protocol import limits
 from protocol.data import Readouts, Waveform
 from protocol.errors import InputError, ScanError, SpinwireError, printable
@@ -72,6 +74,12 @@ class Scan:
         if not services.scan_slots.acquire(blocking=False):
             raise ScanError(f"the server is busy: it runs at most {limits.CONCURRENT_SCANS} scans at once")
         stack.callback(services.scan_slots.release)
+        for name, value in request.parameters.items():
+            # Such as sensitivity maps, which would not match the data once the server has whitened it.
+            if isinstance(value, np.ndarray):
+                raise InputError(
+                    f"the parameter {name[:80]} is an array, which only recon_server.reconstruct takes", name
+                )
         recipe = Recipe.parse(request.algorithm, request.parameters, services.weights)
         recipe.warm_up(request.header.encoding)
         assembler = Assembler(request.header, recipe.common, self._replies.put, recipe.needs_calibration)

@@ -90,6 +90,11 @@ def test_a_failed_scan_costs_nothing_else(watched, endpoint):
     assert still_serves(watched)
 
 
+def test_an_array_is_no_parameter_of_a_scan(server):
+    with pytest.raises(InputError, match="maps is an array"):
+        send(server.address, header((24, 31)), [lines(KSPACE)], "sense", maps=IMAGES)
+
+
 def test_garbage_is_answered_with_its_cause(server):
     with raw_client(server.address) as client:
         client.socket.send(b"\xc1\xc1")

@@ -72,3 +72,9 @@ def test_a_parameter_may_name_its_stage():
 def test_bad_input_is_refused_by_its_cause(arguments, cause):
     with pytest.raises(InputError, match=cause):
         reconstruct(**{"kspace": KSPACE} | arguments)
+
+
+def test_coils_that_cannot_unfold_draw_a_warning():
+    alike = KSPACE[:1] * np.arange(1, 5)[:, None, None]
+    assert "aliased" in reconstruct(accelerate(alike, 2, 16)).warnings[0]
+    assert not reconstruct(accelerate(KSPACE, 2, 16)).warnings

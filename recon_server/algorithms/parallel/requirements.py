@@ -6,13 +6,26 @@ from protocol.errors import InputError
 from recon_server.algorithms.interface import Frame
 from recon_server.numerics.sampling import acceleration
 
+_FAINTEST_DIFFERENCE = 1e-3  # of the strongest virtual coil's power; real arrays have a hundred times that
 
-def require_calibration(frame: Frame, algorithm: str, lines_needed: int) -> np.ndarray:
-    """The frame's calibration data, (coil, ky, kx); or a refusal that says how many lines or coils it takes."""
+
+def require_coils(frame: Frame, algorithm: str) -> None:
     factor, coils = acceleration(frame.mask), len(frame.kspace)
     if coils < factor:
         raise InputError(f"{algorithm} needs at least {factor} coils at acceleration {factor}; this scan has {coils}")
-    calibration = frame.calibration_data()
+
+
+def coils_are_alike(frame: Frame) -> bool:
+    """Whether the coils are, but for noise, one coil with several gains. Then nothing can unfold the frame."""
+    samples = frame.calibration_data().reshape(len(frame.kspace), -1).astype(np.complex128)
+    powers = np.linalg.eigvalsh(samples @ samples.conj().T)
+    return len(powers) > 1 and bool(powers[-2] < _FAINTEST_DIFFERENCE * powers[-1])
+
+
+def require_calibration(frame: Frame, algorithm: str, lines_needed: int) -> np.ndarray:
+    """The frame's calibration data, (coil, ky, kx); or a refusal that says how many lines or coils it takes."""
+    require_coils(frame, algorithm)
+    factor, calibration = acceleration(frame.mask), frame.calibration_data()
     if (lines := calibration.shape[1]) < lines_needed:
         found = "no calibration data" if lines < 2 else f"{lines}"
         raise InputError(

@@ -16,6 +16,7 @@ from protocol.errors import InputError
 from protocol.options import Options
 from recon_server.algorithms.interface import Algorithm, Apply, Estimate, Frame
 from recon_server.algorithms.parallel.filling import checked_calibration, filled_mask, readout_ends
+from recon_server.algorithms.parallel.requirements import require_coils
 from recon_server.numerics.cache import PlanCache
 from recon_server.numerics.coils import root_sum_of_squares
 from recon_server.numerics.espirit import Espirit
@@ -133,8 +134,7 @@ class GivenSense:
         coils = len(frame.kspace) if frame.compression is None else frame.compression.shape[1]
         if maps.shape[1:] != (coils, *frame.mask.shape):
             raise InputError(f"maps has shape {maps.shape[1:]} and kspace has {(coils, *frame.mask.shape)}", "maps")
-        if (factor := acceleration(frame.mask)) > coils:
-            raise InputError(f"sense needs at least {factor} coils at acceleration {factor}; this scan has {coils}")
+        require_coils(frame, "sense")
         if frame.compression is not None:
             maps = np.einsum("vc,scyx->svyx", frame.compression, maps, optimize=True)
         self._parameters = parameters
