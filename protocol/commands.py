@@ -15,7 +15,9 @@ INTERRUPTED = 130
 
 
 def application(summary: str, *commands: Callable[..., None]) -> typer.Typer:
-    app = typer.Typer(help=summary, add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+    app = typer.Typer(
+        help=summary, add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
+    )
     for command in commands:
         app.command()(_reporting_errors(command))
     return app

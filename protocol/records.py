@@ -93,7 +93,6 @@ class Flag:
 
     FIRST_IN_SLICE = _bits(7)
     LAST_IN_SLICE = _bits(8)
-    FIRST_IN_REPETITION = _bits(13)
     LAST_IN_REPETITION = _bits(14)
     NOISE = _bits(19)
     CALIBRATION = _bits(20)

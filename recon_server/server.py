@@ -56,7 +56,10 @@ def serve(config: ServerConfig) -> None:
     if config.exit_with_stdin:
         threading.Thread(target=_exit_with_stdin, daemon=True).start()
     limit_blas_for_good()
-    registry.algorithms()
+    for algorithm in registry.algorithms().values():
+        # An MRD client waits for no acceptance, so warming up later would fall into its first scan's latency.
+        if config.mrd and algorithm.warm_up and algorithm in registry.BUILT_IN:
+            algorithm.warm_up()
     with ExitStack() as stack:
         endpoints = _open_endpoints(config, stack)
         tune_for_streaming()

@@ -71,7 +71,7 @@ def _draw_gradients(axes: Axes, emulation: Emulation) -> None:
         axes.plot(diagram.times_s * 1e3, waveform * 1e3, label=name)
     axes.axvspan(*diagram.adc_s[0] * 1e3, color="0.9", label="ADC")
     axes.set(xlabel="ms", ylabel="mT/m", title="gradients of the first line")
-    axes.legend(ncols=4, loc="lower center", frameon=False)
+    axes.legend(ncols=4, loc="lower right", framealpha=1)
     axes.spines[["top", "right"]].set_visible(False)
 
 

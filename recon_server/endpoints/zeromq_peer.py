@@ -37,8 +37,11 @@ class Peer:
         self._total: int | None = None
         self._inbox: queue.SimpleQueue[Readouts | Waveform | SpinwireError | None] = queue.SimpleQueue()
         self._queued_bytes = self._taken_bytes = 0  # each has one writer
-        scan = Scan(request, services, self._send)
-        self.thread = threading.Thread(target=scan.run, args=[self._items()], name=f"scan-{self.scan_id}", daemon=True)
+
+        def run() -> None:
+            Scan(request, services, self._send).run(self._items())
+
+        self.thread = threading.Thread(target=run, name=f"scan-{self.scan_id}", daemon=True)
         self.thread.start()
 
     def receive(self, message: Message) -> None:

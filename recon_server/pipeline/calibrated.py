@@ -4,7 +4,7 @@ from dataclasses import replace
 from functools import partial
 
 from protocol.errors import InputError
-from recon_server.algorithms import registry
+from recon_server.algorithms import auto, registry
 from recon_server.algorithms.interface import Algorithm, Apply, Estimate, Frame
 from recon_server.algorithms.parallel.requirements import coils_are_alike
 from recon_server.numerics.sampling import has_gaps
@@ -16,8 +16,8 @@ _ALIKE = "the image is aliased: the coils see the object alike, so they cannot u
 
 
 class CalibratedRecipe:
-    def __init__(self, recipe: Recipe, first: Frame, unfold: bool = True) -> None:
-        stages = recipe.stages_for(first, unfold)
+    def __init__(self, recipe: Recipe, first: Frame, context: auto.Context | None = None) -> None:
+        stages = recipe.stages_for(first, context or auto.Context())
         _require_matching_sampling(stages[0].algorithm, first)
         self.name = "+".join(stage.algorithm.name for stage in stages)
         parallel = any(stage.algorithm.parallel for stage in stages)

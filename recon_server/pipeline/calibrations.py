@@ -7,8 +7,9 @@ from recon_server.execution.interface import Executor, Job
 from recon_server.pipeline.jobs import SliceCalibration, calibrate_slice
 from recon_server.pipeline.recipe import Recipe
 
-# A calibration's size in frames, as far as it can be told beforehand: PRUNO's factors are the largest.
-_PARALLEL_COST = 24
+# A calibration's size in frames, as far as it can be told beforehand: SENSE's maps and weights for two sets.
+# PRUNO's factors are larger, and have a limit of their own.
+_PARALLEL_COST = 4
 
 
 class Calibrations:

@@ -8,6 +8,7 @@ import numpy as np
 from protocol import limits
 from protocol.data import Image
 from protocol.errors import InputError
+from recon_server.algorithms import auto
 from recon_server.algorithms.interface import Frame
 from recon_server.assembly.frames import AssembledFrame
 from recon_server.numerics.threads import parallel_map, running_job
@@ -32,14 +33,15 @@ class SliceCalibration:
             raise InputError("the volume is accelerated along kz; only acceleration along ky can be unfolded")
         self._recipe = recipe
         # A few gaps in a scan that announces no acceleration are lost lines.
-        self._unfold = not (first.encoding.acceleration == (1, 1) and 0 < first.missing < len(first.numbers) / 4)
+        lost = first.encoding.acceleration == (1, 1) and 0 < first.missing < len(first.numbers) / 4
+        self._context = auto.Context(first.encoding.count("slice") * len(first.planes), unfold=not lost)
         self.complex_output = recipe.common.output == "complex"
         # A volume's slices are calibrated as they are needed: all of their plans at once may not fit in memory.
         self._planes = first.planes if len(first.planes) > 1 else ()
         self._only = None if self._planes else self._calibrate(first.planes[0])
 
     def _calibrate(self, plane: Frame) -> CalibratedRecipe:
-        return CalibratedRecipe(self._recipe, plane, self._unfold)
+        return CalibratedRecipe(self._recipe, plane, self._context)
 
     def plane(self, index: int) -> CalibratedRecipe:
         return self._only or self._calibrate(self._planes[index])

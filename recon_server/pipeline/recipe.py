@@ -50,8 +50,8 @@ class Recipe:
             if algorithm.warm_up:
                 algorithm.warm_up()
 
-    def stages_for(self, frame: Frame, unfold: bool) -> tuple[Stage, ...]:
-        return self.stages or Recipe.parse(auto.choose(frame, unfold), {}, self.read_weights).stages
+    def stages_for(self, frame: Frame, context: auto.Context) -> tuple[Stage, ...]:
+        return self.stages or Recipe.parse(auto.choose(frame, context), {}, self.read_weights).stages
 
 
 def catalogue() -> dict[str, dict[str, Any]]:

@@ -1,5 +1,6 @@
 """`scanner-sim scan`, `replay`, `settings` and `demo`."""
 
+import signal
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -72,6 +73,7 @@ def _run(
     options["timeout_s"], given = timeout, assignments(settings, "-s")
     source, run = replay_request(file, given, options) if file else scan_request(sequence, given, options)
     tune_for_streaming()
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # like Ctrl-C, it leaves the images so far
     with progress(source.readout_count) as watcher:
         result = run_scan(source, run, watcher)
     print_result(result, as_json)

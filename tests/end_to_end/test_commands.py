@@ -93,7 +93,7 @@ def test_help_loads_no_numerical_library(package):
     assert not imported & {"numpy", "scipy", "matplotlib", "h5py", "numba", "finufft", "zmq"}
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL])
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
 def test_a_terminal_shows_progress_and_no_child_outlives_the_scanner(tmp_path, number):
     terminal, screen = pty.openpty()
     arguments = command("scanner_sim", *ENDLESS, "--out", tmp_path / "a.npy")
@@ -113,6 +113,6 @@ def test_a_terminal_shows_progress_and_no_child_outlives_the_scanner(tmp_path, n
             os.close(terminal)
     wait_until(lambda: not child.is_running() or child.status() == psutil.STATUS_ZOMBIE)
     assert b"Traceback" not in shown
-    if number == signal.SIGINT:
+    if number != signal.SIGKILL:
         assert scanner.returncode == 130
         assert len(np.load(tmp_path / "a.npy")) >= 1

@@ -46,7 +46,7 @@ def test_the_frames_that_calibrate_are_never_released():
 
 def test_slices_beyond_the_memory_limit_are_calibrated_anew_to_the_same_effect(monkeypatch):
     frames = [ready for _, ready in assemble(acceleration=2, slices=2, repetitions=2)]
-    monkeypatch.setattr(limits, "SCAN_MEMORY_BYTES", 4 * frames[0].frame.nbytes)
+    monkeypatch.setattr(limits, "SCAN_MEMORY_BYTES", 8 * frames[0].frame.nbytes)
     calibrations = Calibrations(Recipe.parse("grappa", {}, WeightStore()), LocalExecutor())
     jobs = [calibrations.job_for(ready) for ready in frames]
     assert jobs[0] is jobs[2]
