@@ -6,6 +6,7 @@ from typing import Annotated, Literal, Self
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from protocol import limits
+from protocol.records import LINE, PARTITION
 
 Size = Annotated[int, Field(ge=1, le=limits.MATRIX)]
 Length = Annotated[float, Field(gt=0, lt=1e6)]
@@ -64,6 +65,16 @@ class Encoding(_Model):
     def count(self, counter: str) -> int:
         """How many values a counter takes; 1 where the header is silent."""
         return self.limits[counter].size if counter in self.limits else 1
+
+    def stated_steps(self, axis: int) -> Limit | None:
+        """The range of the encoding steps along y (1) or z (2), unless it was left out or left at zero."""
+        limit = self.limits.get(LINE if axis == 1 else PARTITION)
+        return limit if limit and limit.maximum else None
+
+    def steps(self, axis: int) -> Limit:
+        """That range, or else the whole matrix."""
+        size = self.encoded.matrix[axis]
+        return self.stated_steps(axis) or Limit(maximum=size - 1, center=size // 2)
 
 
 class ScanHeader(_Model):

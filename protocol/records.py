@@ -12,7 +12,7 @@ FRAME_COUNTERS = ("repetition", "set", "phase", "contrast", "slice")  # slowest 
 _GEOMETRY = [(name, "<f4", (3,)) for name in GEOMETRY_FIELDS]
 _TIME_STAMPS = [("acquisition_time_stamp", "<u4"), ("physiology_time_stamp", "<u4", (3,))]
 _USER = [("user_int", "<i4", (8,)), ("user_float", "<f4", (8,))]
-_STEPS = ("kspace_encode_step_1", "kspace_encode_step_2")
+LINE, PARTITION = "kspace_encode_step_1", "kspace_encode_step_2"
 
 READOUT_HEADER = np.dtype(
     [
@@ -32,7 +32,7 @@ READOUT_HEADER = np.dtype(
         ("trajectory_dimensions", "<u2"),
         ("sample_time_us", "<f4"),
         *_GEOMETRY,
-        ("idx", [*((name, "<u2") for name in (*_STEPS, *_COUNTERS, "segment")), ("user", "<u2", (8,))]),
+        ("idx", [*((name, "<u2") for name in (LINE, PARTITION, *_COUNTERS, "segment")), ("user", "<u2", (8,))]),
         *_USER,
     ]
 )
@@ -105,12 +105,18 @@ class Flag:
 
     ENDS_FRAME = _bits(8, 14, 25)
     AUXILIARY = _bits(23, 26, 27, 28, 29, 30, 31)  # navigator, feedback, dummy, surface coil, stabilisation
+    NOT_IMAGING = NOISE | AUXILIARY | PHASE_CORRECTION
     COMPRESSED = _bits(53, 54, 55, 56)
 
 
 def flagged(headers: np.ndarray, mask: np.uint64) -> np.ndarray:
     """Which of the readouts have any flag of `mask`."""
     return (headers["flags"] & mask) != 0
+
+
+def reference_only(headers: np.ndarray) -> np.ndarray:
+    """Which of the readouts are calibration data, and not imaging data as well."""
+    return flagged(headers, Flag.CALIBRATION) & ~flagged(headers, Flag.CALIBRATION_AND_IMAGING)
 
 
 def frame_keys(counters: np.ndarray) -> np.ndarray:

@@ -14,6 +14,7 @@ from typing import Protocol
 import zmq
 
 from protocol import addresses, limits
+from protocol.blas import single_threaded_blas
 from protocol.errors import InputError, ScanError
 from protocol.process import tune_for_streaming
 from recon_server.algorithms import registry
@@ -22,7 +23,6 @@ from recon_server.endpoints.mrd import MrdEndpoint
 from recon_server.endpoints.zeromq import ZeroMqEndpoint
 from recon_server.execution.cluster import ClusterExecutor
 from recon_server.execution.local import LocalExecutor
-from recon_server.numerics.threads import limit_blas_for_good
 from recon_server.pipeline.services import Observer, Services
 from recon_server.weights import WeightStore
 
@@ -55,12 +55,12 @@ def serve(config: ServerConfig) -> None:
     _check(config)
     if config.exit_with_stdin:
         threading.Thread(target=_exit_with_stdin, daemon=True).start()
-    limit_blas_for_good()
     for algorithm in registry.algorithms().values():
         # An MRD client waits for no acceptance, so warming up later would fall into its first scan's latency.
         if config.mrd and algorithm.warm_up and algorithm in registry.BUILT_IN:
             algorithm.warm_up()
     with ExitStack() as stack:
+        stack.enter_context(single_threaded_blas)  # assembly calls it too, between the jobs
         endpoints = _open_endpoints(config, stack)
         tune_for_streaming()
         signals: list[int] = []

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from protocol.errors import InputError
-from protocol.records import Flag, flagged
+from protocol.records import LINE, Flag, flagged
 from scanner_sim.emulator.emulation import Emulation, emulate_preset
 from scanner_sim.exports.atomic import replacing
 from scanner_sim.links.embedded import embedded_server
@@ -80,5 +80,5 @@ def _first_kspace(emulation: Emulation) -> np.ndarray:
     batches = (block.readouts for block in emulation.source.blocks() if isinstance(block, Block))
     frame = next(batch for batch in batches if not flagged(batch.headers, Flag.NOISE).any())
     kspace = np.zeros((emulation.source.header.encoding.encoded.matrix[1], frame.data.shape[-1]))
-    kspace[frame.headers["idx"]["kspace_encode_step_1"]] = np.abs(frame.data[:, 0])
+    kspace[frame.headers["idx"][LINE]] = np.abs(frame.data[:, 0])
     return kspace

@@ -11,9 +11,8 @@ from protocol.errors import InputError
 from protocol.header import ScanHeader
 from protocol.messages import Notice
 from protocol.mrd.stream import refuse_compressed
-from protocol.records import Flag, flagged, frame_keys
+from protocol.records import Flag, flagged, frame_keys, reference_only
 from recon_server.assembly.calibration import CalibrationGate, ReadyFrame
-from recon_server.assembly.coverage import reference_only
 from recon_server.assembly.open_frame import OpenFrame
 from recon_server.preparation.line_preparer import LinePreparer
 from recon_server.preparation.lines import Lines
@@ -24,7 +23,6 @@ from recon_server.preparation.whitening import Whitener
 FrameKey = tuple[int, ...]  # encoding, repetition, then the other frame counters
 
 _RUN_SAMPLES = 1 << 21
-_KINDS = Flag.NOISE | Flag.AUXILIARY | Flag.PHASE_CORRECTION
 _LAYOUT_FIELDS = ("encoding_space_ref", "center_sample", "discard_pre", "discard_post", "sample_time_us")
 
 
@@ -174,7 +172,7 @@ class Assembler:
 
 def _run_starts(headers: np.ndarray) -> np.ndarray:
     """Where a batch is cut so that each run is of one kind and layout, and has flags of ending only at its end."""
-    kinds = headers["flags"] & _KINDS
+    kinds = headers["flags"] & Flag.NOT_IMAGING
     changes = (kinds[1:] != kinds[:-1]) | flagged(headers[:-1], Flag.ENDS_FRAME)
     for name in _LAYOUT_FIELDS:
         changes |= headers[name][1:] != headers[name][:-1]

@@ -7,8 +7,8 @@ import numpy as np
 from protocol import limits
 from protocol.errors import InputError
 from protocol.header import Encoding
+from protocol.records import LINE, PARTITION
 from recon_server.algorithms.interface import Frame
-from recon_server.assembly.coverage import STEP_COUNTERS, steps
 from recon_server.numerics.fourier import resize, to_image
 from recon_server.numerics.sampling import acquired, longest_run
 from recon_server.preparation.grid import Y, Z, grid_size, zero_filled_size
@@ -19,7 +19,7 @@ _SAMPLE_BYTES = 8
 
 def _axis(encoding: Encoding, axis: int) -> tuple[int, int]:
     """The grid's size, and what turns an encoding step into an index in it."""
-    limit = steps(encoding, axis)
+    limit = encoding.steps(axis)
     size = grid_size(encoding, axis, limit.minimum - limit.center, limit.maximum - limit.center)
     return size, size // 2 - limit.center
 
@@ -53,8 +53,8 @@ class KspaceBuffer:
         depth, _, rows, width = self._kspace.shape
         if lines.data.shape[-1] != width:
             raise InputError(f"one frame has readouts of {width} and of {lines.data.shape[-1]} points along kx")
-        y = headers["idx"][STEP_COUNTERS[Y]].astype(int) + self._y_offset
-        z = headers["idx"][STEP_COUNTERS[Z]].astype(int) + self._z_offset
+        y = headers["idx"][LINE].astype(int) + self._y_offset
+        z = headers["idx"][PARTITION].astype(int) + self._z_offset
         inside = (y >= 0) & (y < rows) & (z >= 0) & (z < depth)
         data = lines.data
         if not inside.all():
@@ -123,7 +123,7 @@ class ReferenceBuffer:
         last = self._parts[-1][0]
         alike = [(lines, idx) for lines, idx in self._parts if lines.data.shape[1:] == last.data.shape[1:]]
         data = np.concatenate([lines.data[..., last.columns] for lines, _ in alike])
-        y, z = (np.concatenate([idx[STEP_COUNTERS[axis]] for _, idx in alike]).astype(int) for axis in (Y, Z))
+        y, z = (np.concatenate([idx[step] for _, idx in alike]).astype(int) for step in (LINE, PARTITION))
         rows = longest_run(np.bincount(y) > 0)
         depth, z_offset = _axis(encoding, Z)
         if not z.min() + z_offset <= depth // 2 <= z.max() + z_offset:

@@ -4,24 +4,11 @@ import numpy as np
 
 from protocol import limits
 from protocol.header import Encoding, Limit
-from protocol.records import Flag, flagged
+from protocol.records import LINE, PARTITION, Flag, flagged, reference_only
 from recon_server.numerics.sampling import span
 from recon_server.preparation.grid import Y, Z
 
-STEP_COUNTERS = {Y: "kspace_encode_step_1", Z: "kspace_encode_step_2"}
 _FEW_SHOTS = 16
-
-
-def stated_steps(encoding: Encoding, axis: int) -> Limit | None:
-    """The header's range of an encoding step, unless it was left out or left at zero."""
-    limit = encoding.limits.get(STEP_COUNTERS[axis])
-    return limit if limit and limit.maximum > 0 else None
-
-
-def steps(encoding: Encoding, axis: int) -> Limit:
-    """The range of a Cartesian encoding step: the header's, or else the whole matrix."""
-    size = encoding.encoded.matrix[axis]
-    return stated_steps(encoding, axis) or Limit(maximum=size - 1, center=size // 2)
 
 
 class Coverage:
@@ -32,10 +19,10 @@ class Coverage:
     """
 
     def __init__(self, encoding: Encoding, cartesian: bool) -> None:
-        stated = stated_steps(encoding, Y)
+        stated = encoding.stated_steps(Y)
         self._stated = stated is not None
-        self._lines = steps(encoding, Y) if cartesian else stated or Limit()
-        self._partitions = steps(encoding, Z) if cartesian else Limit()
+        self._lines = encoding.steps(Y) if cartesian else stated or Limit()
+        self._partitions = encoding.steps(Z) if cartesian else Limit()
         self._cartesian = cartesian
         self._spacing, self._partition_spacing = encoding.acceleration
         self._calibrated_elsewhere = encoding.calibration in ("separate", "interleaved") or not cartesian
@@ -52,8 +39,8 @@ class Coverage:
         self.nbytes = self._counts.nbytes
 
     def add(self, headers: np.ndarray) -> None:
-        line = headers["idx"][STEP_COUNTERS[Y]].astype(int) - self._lines.minimum
-        partition = headers["idx"][STEP_COUNTERS[Z]].astype(int) - self._partitions.minimum
+        line = headers["idx"][LINE].astype(int) - self._lines.minimum
+        partition = headers["idx"][PARTITION].astype(int) - self._partitions.minimum
         if not (self._cartesian or self._stated):
             line[:] = 0
         inside = (line >= 0) & (line < self._lines.size) & (partition >= 0) & (partition < self._partitions.size)
@@ -110,7 +97,3 @@ class Coverage:
         """The lines that the acceleration keeps, at the offset that most of those so far have."""
         offsets = np.arange(self._lines.size) % self._spacing
         return offsets == np.bincount(offsets, self._counts.any(axis=0)).argmax()
-
-
-def reference_only(headers: np.ndarray) -> np.ndarray:
-    return flagged(headers, Flag.CALIBRATION) & ~flagged(headers, Flag.CALIBRATION_AND_IMAGING)

@@ -7,10 +7,11 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
 from itertools import pairwise
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import scipy.linalg  # noqa: F401  SciPy has its own BLAS, which can be limited only once it is loaded
-from threadpoolctl import ThreadpoolController
+
+from protocol.blas import single_threaded_blas
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -23,12 +24,6 @@ class _Jobs:
 
     lock = threading.Lock()
     count = 0
-    blas_limit: Any = None
-
-
-@cache
-def _blas() -> ThreadpoolController:
-    return ThreadpoolController().select(user_api="blas")
 
 
 @cache
@@ -42,21 +37,15 @@ if hasattr(os, "register_at_fork"):
 
 @contextmanager
 def running_job() -> Iterator[None]:
-    """Marks a calibration or a frame in progress. BLAS is single-threaded while there is one.
-
-    Its own threads spin while idle and make concurrent frames queue, so `parallel_map` replaces them.
-    """
+    """Marks a calibration or a frame in progress, in which `parallel_map` takes the place of BLAS's threads."""
     with _Jobs.lock:
-        if _Jobs.count == 0:
-            _Jobs.blas_limit = _blas().limit(limits=1)
         _Jobs.count += 1
     try:
-        yield
+        with single_threaded_blas:
+            yield
     finally:
         with _Jobs.lock:
             _Jobs.count -= 1
-            if _Jobs.count == 0:
-                _Jobs.blas_limit.restore_original_limits()
 
 
 def free_cores() -> int:
@@ -89,8 +78,3 @@ def chunks(length: int, count: int = CORES) -> list[slice]:
     """`range(length)` in at most `count` nearly equal slices."""
     count = max(1, min(count, length))
     return [slice(*edges) for edges in pairwise(length * part // count for part in range(count + 1))]
-
-
-def limit_blas_for_good() -> None:
-    """For a process that is ours alone: assembly calls BLAS too, between the jobs."""
-    _blas().limit(limits=1)

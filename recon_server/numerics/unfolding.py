@@ -123,15 +123,16 @@ class LatticeUnfolder:
 
         rows = covered(mask)[0]
         missing = np.flatnonzero(~np.any(mask[rows], axis=1)) + rows.start
-        gains = window[missing, lattice.columns]
+        gains = window[missing, lattice.columns].astype(np.complex64)  # once, and not for every coil
         filled = np.empty_like(kspace)
 
         def finish(coil: int) -> None:
             coil_image = self._model.coil_image(image.reshape(sets, height, width), coil)
             hybrid = scipy.fft.fft(coil_image, axis=0, norm="ortho", overwrite_x=True)[missing - lattice.rows.start]
             found = scipy.fft.fft(hybrid, norm="ortho", overwrite_x=True)[:, : gains.shape[1]]
+            found *= gains
             filled[coil] = kspace[coil]
-            filled[coil, missing, lattice.columns] = found * gains
+            filled[coil, missing, lattice.columns] = found
 
         parallel_map(finish, range(coils))
         return filled

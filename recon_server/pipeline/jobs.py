@@ -1,5 +1,6 @@
 """The two jobs that an executor runs: calibrating a slice, and reconstructing a frame."""
 
+import math
 import time
 from dataclasses import dataclass
 
@@ -15,7 +16,7 @@ from recon_server.numerics.threads import parallel_map, running_job
 from recon_server.pipeline.calibrated import CalibratedRecipe
 from recon_server.pipeline.images import make_image
 from recon_server.pipeline.recipe import Recipe
-from recon_server.pipeline.reconstruction import Reconstruction
+from recon_server.pipeline.reconstruction import Reconstruction, Shape
 from recon_server.preparation.grid import Y, zero_filled_size
 
 
@@ -47,6 +48,25 @@ class SliceCalibration:
         return self._only or self._calibrate(self._planes[index])
 
 
+def _zero_filled_shape(frame: AssembledFrame) -> Shape:
+    width, height, _ = frame.encoding.recon.matrix
+    return zero_filled_size(frame.encoding, Y) if frame.planes[0].trajectory is None else height, width
+
+
+def require_affordable(recipe: Recipe, frame: AssembledFrame) -> None:
+    """A few readouts can ask for a huge image."""
+    plane, (width, height, _) = frame.planes[0], frame.encoding.recon.matrix
+    # The non-uniform transforms work on a grid of twice the size.
+    pixels = max(
+        math.prod(_zero_filled_shape(frame)),
+        height * width,
+        plane.mask.size if plane.trajectory is None else 4 * height * width,
+    )
+    limits.require_at_most("the coil images' size in bytes", 8 * len(plane.kspace) * pixels, limits.COIL_IMAGES_BYTES)
+    image_bytes = (8 if recipe.common.output == "complex" else 4) * len(frame.planes) * height * width
+    limits.require_at_most("an image's size in bytes", image_bytes, limits.MESSAGE_BYTES - limits.HEADER_BYTES)
+
+
 def calibrate_slice(recipe: Recipe, first: AssembledFrame) -> SliceCalibration:
     with running_job():
         return SliceCalibration(recipe, first)
@@ -55,15 +75,7 @@ def calibrate_slice(recipe: Recipe, first: AssembledFrame) -> SliceCalibration:
 def reconstruct_frame(calibration: SliceCalibration, frame: AssembledFrame) -> Outcome:
     started = time.perf_counter()
     width, height, _ = frame.encoding.recon.matrix
-    cartesian = frame.planes[0].trajectory is None
-    zero_filled = zero_filled_size(frame.encoding, Y) if cartesian else height, width
-
-    coils, pixels_per_plane = len(frame.planes[0].kspace), max(zero_filled[0], height) * width
-    limits.require_at_most(
-        "the coil images' size in bytes", 8 * coils * pixels_per_plane, limits.SCAN_MEMORY_BYTES // 2
-    )
-    image_bytes = (8 if calibration.complex_output else 4) * len(frame.planes) * height * width
-    limits.require_at_most("an image's size in bytes", image_bytes, limits.MESSAGE_BYTES - limits.HEADER_BYTES)
+    zero_filled = _zero_filled_shape(frame)
 
     def reconstruct(index: int) -> tuple[np.ndarray, dict[str, np.ndarray], str, list[str]]:
         result: Reconstruction = calibration.plane(index)(frame.planes[index], zero_filled, (height, width))

@@ -19,7 +19,7 @@ from recon_server.assembly.assembler import Assembler
 from recon_server.assembly.calibration import ReadyFrame
 from recon_server.execution.interface import Job
 from recon_server.pipeline.calibrations import Calibrations
-from recon_server.pipeline.jobs import Outcome, reconstruct_frame
+from recon_server.pipeline.jobs import Outcome, reconstruct_frame, require_affordable
 from recon_server.pipeline.recipe import Recipe
 from recon_server.pipeline.saving import saving
 from recon_server.pipeline.services import Services
@@ -95,6 +95,7 @@ class Scan:
             frame, executor = ready.frame, services.executor
             if self._over.is_set():
                 raise ScanInterruptedError("the scan has ended")
+            require_affordable(recipe, frame)
             job = executor.submit(reconstruct_frame, calibrations.job_for(ready), frame)
             services.observer.frame_queued()
             self._replies.put(_Pending(job, int(frame.numbers[0]), as_ranges(ready.released), time.perf_counter()))

@@ -9,7 +9,7 @@ import numpy as np
 from protocol.data import Readouts
 from protocol.errors import InputError
 from protocol.header import Encoding
-from protocol.records import Flag, flagged
+from protocol.records import LINE, Flag, flagged
 from recon_server.algorithms.interface import Frame
 from recon_server.numerics.sampling import has_gaps
 from recon_server.preparation.ghosts import PhaseReferences, without_remaining_ghost
@@ -70,7 +70,7 @@ class LinePreparer:
         """A finished frame without what is left of its ghost, if it is unfolded and its lines alternate."""
         if planes[0].trajectory is not None:
             return planes
-        odd = headers["idx"]["kspace_encode_step_1"] % 2 == 1
+        odd = headers["idx"][LINE] % 2 == 1
         if len(np.unique(odd ^ flagged(headers, Flag.REVERSE))) > 1 or has_gaps(planes[0].mask):
             return planes
         return tuple(replace(plane, kspace=without_remaining_ghost(plane.kspace) * plane.mask) for plane in planes)

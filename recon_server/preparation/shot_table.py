@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 
 from protocol import limits
+from protocol.records import LINE
 
 _CONTINUOUS = 3.0  # a segment continues a shot if it starts within so many of that shot's steps
 
@@ -27,7 +28,7 @@ def join_segments(readouts: list[Shot], counters: np.ndarray) -> list[Shot]:
     """Shots from their readouts, which have the MRD `counters`. Other uses of the segment counter are left alone."""
     if (counters["segment"] == counters["segment"][0]).all():
         return readouts
-    keys = counters[["kspace_encode_step_1", "average", "segment"]].tolist()
+    keys = counters[[LINE, "average", "segment"]].tolist()
     chains: list[list[Shot]] = []
     follower = None
     for index in sorted(range(len(keys)), key=keys.__getitem__):

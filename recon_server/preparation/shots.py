@@ -9,6 +9,7 @@ import numpy as np
 from protocol.data import Readouts
 from protocol.errors import InputError
 from protocol.header import Encoding
+from protocol.records import PARTITION
 from recon_server.algorithms.interface import Frame
 from recon_server.preparation.lines import kept_samples
 from recon_server.preparation.parameters import CommonParameters
@@ -68,8 +69,8 @@ class ShotPreparer:
 
     def __call__(self, readouts: Readouts) -> Shots:
         assert readouts.trajectory is not None, "is_noncartesian saw one"
-        partitions = max(self._encoding.encoded.matrix[2], self._encoding.count("kspace_encode_step_2"))
-        if partitions > 1 and readouts.headers["idx"]["kspace_encode_step_2"].any():
+        partitions = max(self._encoding.encoded.matrix[2], self._encoding.count(PARTITION))
+        if partitions > 1 and readouts.headers["idx"][PARTITION].any():
             raise InputError(f"the scan is a stack of {partitions} partitions along kz; {_ONLY_2D}")
         kept = kept_samples(readouts)
         data = self._whiten(readouts.data[..., kept], float(readouts.headers["sample_time_us"][0]))

@@ -7,12 +7,12 @@ import numpy as np
 
 from protocol.data import Readouts
 from protocol.header import Limit
-from protocol.records import TICK_S, Flag, flagged
+from protocol.records import LINE, TICK_S, Flag, flagged
 from scanner_sim.source import Block, Source
 
 Edit = Callable[[Source], Source]
 
-_LINE = "kspace_encode_step_1"
+_LINE = LINE
 _LINES_PER_STRAY = 8
 _STRAY_GAIN = 3j  # unlike the line in size and phase, so that a sum or a mean shows it too
 _NUMBERING_OFFSET = 28

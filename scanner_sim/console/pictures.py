@@ -7,7 +7,7 @@ import numpy as np
 from protocol.data import Image, Readouts
 from protocol.errors import InputError
 from protocol.header import Encoding
-from protocol.records import Flag, flagged
+from protocol.records import LINE, Flag, flagged
 from scanner_sim.run.accuracy import fit_scale
 from scanner_sim.run.series import magnitude
 from scanner_sim.source import Truth
@@ -57,4 +57,4 @@ def _positions(batch: Readouts, encoding: Encoding) -> tuple[np.ndarray, np.ndar
     samples, (width, height, _) = batch.data.shape[-1], encoding.encoded.matrix
     index = np.where(flagged(batch.headers, Flag.REVERSE)[:, None], np.arange(samples)[::-1], np.arange(samples))
     kx = (index - batch.headers["center_sample"][:, None].astype(int)) / max(width, samples)
-    return kx, (batch.headers["idx"]["kspace_encode_step_1"][:, None].astype(int) - height // 2) / height
+    return kx, (batch.headers["idx"][LINE][:, None].astype(int) - height // 2) / height

@@ -53,7 +53,7 @@ class Run(Watcher):
 
     def readouts_sent(self, readouts: Readouts, end_s: float) -> None:
         self._clock_s = end_s
-        if not flagged(readouts.headers[:1], Flag.NOISE | Flag.AUXILIARY | Flag.PHASE_CORRECTION)[0]:
+        if not flagged(readouts.headers[:1], Flag.NOT_IMAGING)[0]:
             if self._frame and not np.array_equal(_frame_key(readouts), _frame_key(self._frame[0])):
                 self._frame = []
             self._frame.append(readouts)

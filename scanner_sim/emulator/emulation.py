@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from protocol.blas import single_threaded_blas
 from protocol.data import Readouts
 from protocol.records import Flag, flagged, new_readout_headers
-from scanner_sim.emulator.blas import single_threaded_blas
 from scanner_sim.emulator.objects import make_phantom, make_physics
 from scanner_sim.emulator.settings import EmulatorSettings
 from scanner_sim.emulator.subject import Subject

@@ -6,14 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from protocol.blas import single_threaded_blas
 from protocol.records import Flag, flagged, frame_keys
 from scanner_sim.cartesian import true_magnitude
-from scanner_sim.emulator.blas import single_threaded_blas
 from scanner_sim.emulator.subject import Subject
 from scanner_sim.sequences.interface import Sequence
 from scanner_sim.signal.sampling import Contrast, Plane, Sampling
 
-_NOT_IMAGING = Flag.NOISE | Flag.AUXILIARY | Flag.PHASE_CORRECTION
 _IMAGES_KEPT = 512
 _SAMPLINGS_KEPT = 16
 
@@ -51,10 +50,10 @@ class Truth:
         while key not in self._views and (shots := next(self._unseen, None)):
             headers = shots.headers
             # Calibration lines alone are a prescan; among others they are part of the image.
-            if flagged(headers, _NOT_IMAGING | Flag.CALIBRATION).all():
+            if flagged(headers, Flag.NOT_IMAGING | Flag.CALIBRATION).all():
                 continue
             central = self._central(shots.sampling)[shots.rows]
-            keys = frame_keys(headers["idx"])[~flagged(headers, _NOT_IMAGING)]
+            keys = frame_keys(headers["idx"])[~flagged(headers, Flag.NOT_IMAGING)]
             if central.any():
                 time_s = 0.0 if self._subject.still else float(shots.excited_s[central].mean())
                 for found in set(map(tuple, keys.tolist())):

@@ -73,13 +73,14 @@ def _write_series(folder: Path, stack: Stack, dataset: Dataset, header: ScanHead
     unit = 1.0 if whole else peak / _LARGEST
     description = "".join(first.meta.get("SeriesDescription", [])) or "image"
     dataset.SeriesDescription = "".join(c for c in description if " " <= c <= "~" and c != "\\")[:64]
-    dataset.ImageComments = f"One stored unit is {unit:.8g} of the reconstruction's"
     dataset.PixelRepresentation = int(lowest < 0)
     dataset.WindowCenter = round(((white or highest) + lowest) / 2 / unit)
     dataset.WindowWidth = max(1, round(((white or highest) - lowest) / unit))
     count = 0
     for image in stack:
         _describe(dataset, image, header)
+        incomplete = "INCOMPLETE: readouts are missing. " * ("MissingReadouts" in image.meta)
+        dataset.ImageComments = f"{incomplete}One stored unit is {unit:.8g} of the reconstruction's"
         affine = voxel_to_lps(image)
         for z, pixels in enumerate(finite(magnitude(image))):
             count += 1

@@ -2,25 +2,12 @@
 
 import numpy as np
 
-from protocol.header import Encoding, Limit
-from protocol.records import Flag, flagged
-
-LINE, PARTITION = "kspace_encode_step_1", "kspace_encode_step_2"
-NOT_IMAGING = Flag.NOISE | Flag.AUXILIARY | Flag.PHASE_CORRECTION
-
-
-def is_reference(headers: np.ndarray) -> np.ndarray:
-    return flagged(headers, Flag.CALIBRATION) & ~flagged(headers, Flag.CALIBRATION_AND_IMAGING)
+from protocol.header import Limit
+from protocol.records import Flag, flagged, reference_only
 
 
 def is_imaging(headers: np.ndarray) -> np.ndarray:
-    return ~flagged(headers, NOT_IMAGING) & ~is_reference(headers)
-
-
-def stated_limit(encoding: Encoding, axis: int) -> Limit:
-    """The header's range of steps along y (1) or z (2). Left out or left at zero, it is the whole matrix."""
-    limit, size = encoding.limits.get(LINE if axis == 1 else PARTITION), encoding.encoded.matrix[axis]
-    return limit if limit and limit.maximum else Limit(maximum=size - 1, center=size // 2)
+    return ~flagged(headers, Flag.NOT_IMAGING) & ~reference_only(headers)
 
 
 def lines_spanning(limit: Limit, at_least: int) -> int:

@@ -9,8 +9,8 @@ from protocol.data import Readouts, Waveform
 from protocol.errors import InputError
 from protocol.header import Encoding, Limit
 from protocol.mrd import xml
-from protocol.records import Flag, flagged, frame_keys
-from scanner_sim.files.lattice import LINE, NOT_IMAGING, is_imaging, lines_spanning, stated_limit
+from protocol.records import LINE, Flag, flagged, frame_keys
+from scanner_sim.files.lattice import is_imaging, lines_spanning
 from scanner_sim.files.truth import FullImages
 from scanner_sim.sequences.line_pattern import LinePattern
 from scanner_sim.source import Block, Source
@@ -53,7 +53,7 @@ def _fewer_shots(source: Source, pattern: LinePattern) -> Source:
 
 def _fewer_lines(source: Source, pattern: LinePattern) -> Source:
     encoding = source.header.encoding
-    full = stated_limit(encoding, axis=1)
+    full = encoding.steps(axis=1)
     lines = lines_spanning(full, encoding.encoded.matrix[1])
     offset, wanted = lines // 2 - full.center, pattern.line_range(lines)
     first, last = max(wanted.minimum - offset, full.minimum), min(wanted.maximum - offset, full.maximum)
@@ -74,7 +74,7 @@ def _fewer_lines(source: Source, pattern: LinePattern) -> Source:
 
     def frames(headers: np.ndarray) -> np.ndarray:
         imaging, turns = is_imaging(headers), headers["idx"]["repetition"] % pattern.acceleration
-        kept = flagged(headers, NOT_IMAGING & ~Flag.NOISE if separate else NOT_IMAGING)
+        kept = flagged(headers, Flag.NOT_IMAGING & ~Flag.NOISE if separate else Flag.NOT_IMAGING)
         for turn in np.unique(turns).tolist():
             acquired, flags = pattern.frame_lines(lines, turn)
             chosen = imaging & (turns == turn) & np.isin(rows(headers), acquired)
@@ -132,6 +132,6 @@ def _pass_on_endings(headers: np.ndarray, kept: np.ndarray, earlier: Readouts | 
         candidates = [(headers[:index], kept[:index])] + ([(earlier.headers, np.True_)] if earlier else [])
         for others, stays in candidates:
             alike = (frame_keys(others["idx"]) == frame_keys(headers["idx"][index])).all(axis=1)
-            if len(found := np.flatnonzero(alike & stays & ~flagged(others, NOT_IMAGING))):
+            if len(found := np.flatnonzero(alike & stays & ~flagged(others, Flag.NOT_IMAGING))):
                 others["flags"][found[-1]] |= headers["flags"][index] & Flag.ENDS_FRAME
                 break

@@ -11,9 +11,9 @@ import numpy as np
 from protocol import limits
 from protocol.data import Readouts
 from protocol.header import Encoding
-from protocol.records import Flag, flagged, frame_keys
+from protocol.records import LINE, PARTITION, Flag, flagged, frame_keys
 from scanner_sim.cartesian import fitted_magnitude
-from scanner_sim.files.lattice import LINE, PARTITION, is_imaging, stated_limit
+from scanner_sim.files.lattice import is_imaging
 from scanner_sim.source import Block, Source
 
 Key = tuple[int, ...]
@@ -91,7 +91,7 @@ class _Lines:
 
     def __init__(self, encoding: Encoding, coils: int) -> None:
         self._encoding = encoding
-        self._steps = {PARTITION: stated_limit(encoding, axis=2), LINE: stated_limit(encoding, axis=1)}
+        self._steps = {PARTITION: encoding.steps(axis=2), LINE: encoding.steps(axis=1)}
         depth, rows = (2 * max(s.center - s.minimum, s.maximum - s.center) + 1 for s in self._steps.values())
         shape = depth, rows, coils, encoding.encoded.matrix[0]
         self.nbytes = 8 * math.prod(shape)

@@ -9,7 +9,7 @@ from pydantic import Field
 
 from protocol.errors import InputError
 from protocol.header import CalibrationMode, Encoding, ScanHeader, Space
-from protocol.records import Flag, new_readout_headers
+from protocol.records import LINE, Flag, new_readout_headers
 from scanner_sim.emulator.settings import EmulatorSettings, GradientDelay
 from scanner_sim.sequences.excitation import Excitation
 from scanner_sim.sequences.geometry import Geometry, Matrix
@@ -103,7 +103,7 @@ class _Train:
         self._ky_per_m = (lines - centre) / settings.fov_m[1]
         self._signs = (-1) ** (np.arange(_NAVIGATORS + len(lines)) + _NAVIGATORS)
         self.headers = new_readout_headers(len(self._signs))
-        self.headers["idx"]["kspace_encode_step_1"] = np.concatenate([[centre] * _NAVIGATORS, lines])
+        self.headers["idx"][LINE] = np.concatenate([[centre] * _NAVIGATORS, lines])
         self.headers["flags"][:_NAVIGATORS], self.headers["flags"][_NAVIGATORS:] = Flag.PHASE_CORRECTION, flags
         self.headers["flags"][self._signs < 0] |= Flag.REVERSE
         self.headers["center_sample"], self.headers["sample_time_us"] = lobe.samples // 2, lobe.dwell_s * 1e6
@@ -221,7 +221,7 @@ def _encoding(settings: EpiSettings, lobe: _Lobe, train_length: int) -> Encoding
             matrix=(lobe.samples, lines, 1), fov_m=(recon.fov_m[0] * settings.readout_oversampling, *recon.fov_m[1:])
         ),
         recon=recon,
-        limits={"kspace_encode_step_1": settings.line_range(lines), **settings.series_limits},
+        limits={LINE: settings.line_range(lines), **settings.series_limits},
         trajectory="epi",
         trajectory_parameters={name: round(value * 1e6, 6) for name, value in times_s.items()} | counts,
         acceleration=(settings.acceleration, 1),

@@ -7,7 +7,7 @@ from pydantic import Field
 
 from protocol.data import GAMMA_HZ_PER_T
 from protocol.header import Encoding, ScanHeader, Space
-from protocol.records import Flag, new_readout_headers
+from protocol.records import LINE, Flag, new_readout_headers
 from scanner_sim.emulator.settings import EmulatorSettings
 from scanner_sim.sequences.excitation import Excitation
 from scanner_sim.sequences.geometry import Geometry
@@ -95,7 +95,7 @@ class GradientEcho:
                 fov_m=(recon.fov_m[0] * oversampling, *recon.fov_m[1:]),
             ),
             recon=recon,
-            limits={"kspace_encode_step_1": settings.line_range(lines), **settings.series_limits},
+            limits={LINE: settings.line_range(lines), **settings.series_limits},
             acceleration=(settings.acceleration, 1),
             calibration=settings.calibration_mode,
         )
@@ -141,7 +141,7 @@ class GradientEcho:
     def _pattern(self, lines: np.ndarray, flags: np.ndarray | np.uint64) -> tuple[np.ndarray, Sampling]:
         timing, settings = self._timing, self._settings
         headers = new_readout_headers(len(lines))
-        headers["idx"]["kspace_encode_step_1"], headers["flags"] = lines, flags
+        headers["idx"][LINE], headers["flags"] = lines, flags
         headers["center_sample"], headers["sample_time_us"] = timing.centre_sample, settings.dwell_s * 1e6
         k_per_m = np.stack(np.broadcast_arrays(timing.kx_per_m, timing.ky_per_m[lines]), axis=-1)
         times_s = np.broadcast_to(timing.since_excitation_s, k_per_m.shape[:2])

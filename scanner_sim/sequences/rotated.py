@@ -15,7 +15,7 @@ from pydantic import Field
 from protocol import limits
 from protocol.data import GAMMA_HZ_PER_T, Gradients
 from protocol.header import Encoding, Limit, ScanHeader
-from protocol.records import new_readout_headers
+from protocol.records import LINE, new_readout_headers
 from scanner_sim.emulator.settings import EmulatorSettings
 from scanner_sim.sequences.excitation import Excitation
 from scanner_sim.sequences.geometry import Geometry
@@ -142,9 +142,9 @@ class RotatedSequence:
 
         self._headers = headers = new_readout_headers(len(angles) * len(self._segments))
         shot, headers["idx"]["segment"] = np.divmod(np.arange(len(headers)), len(self._segments))
-        headers["idx"]["kspace_encode_step_1"] = shot
+        headers["idx"][LINE] = shot
         headers["center_sample"], headers["sample_time_us"] = path.centre_sample, path.dwell_s * 1e6
-        counters = {"kspace_encode_step_1": len(angles), "segment": len(self._segments)}
+        counters = {LINE: len(angles), "segment": len(self._segments)}
         encoding = Encoding(
             encoded=settings.recon_space,
             recon=settings.recon_space,

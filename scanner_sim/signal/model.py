@@ -1,6 +1,7 @@
 """The signal: s(t) = ∫ coil(r) m(r, t) exp(−2πi k(t)·r) dr, summed on a grid twice as fine as the image."""
 
 import math
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple
@@ -22,6 +23,7 @@ _FINENESS = 2
 _CACHE_BYTES = 512 * limits.MIB
 _PLANS_KEPT = 4
 _CYCLES_PER_STRETCH = 1.5
+_THREADS = 2  # enough to stay ahead of an echo train
 
 
 class _Stretch(NamedTuple):
@@ -76,16 +78,22 @@ class SignalModel:
         cell = self._scale_per_m2 * math.prod(grid.step_m)
         levels = np.array([cell * self._physics.level(tissue, sampling.contrast) for tissue in tissues], np.complex64)
         shim_hz = self._physics.shim_map_hz(grid.points_m()) if self._physics.shim_error_hz else None
-        # A plan does not depend on where the slice lies, so slices share it.
-        for members, transform, segmentation in self._plan(replace(grid, plane=Plane()), sampling, tissues):
+
+        def compute(stretch: _Stretch) -> None:
+            members, transform, segmentation = stretch
             if segmentation is None:
                 samples[members] = transform(sensitivities, np.tensordot(levels[None], amounts, 1))[0]
-                continue
+                return
             states = np.tensordot(levels * segmentation.evolution, amounts, 1)
             if shim_hz is not None:
                 for state, dephasing_s in zip(states, segmentation.dephasing_s.tolist(), strict=True):
                     state *= phasor(shim_hz * dephasing_s)
             samples[members] = (transform(sensitivities, states) * segmentation.weights[:, :, None]).sum(axis=0)
+
+        # A plan does not depend on where the slice lies, so slices share it.
+        stretches = self._plan(replace(grid, plane=Plane()), sampling, tissues)
+        with ThreadPoolExecutor(_THREADS) as pool:
+            list((pool.map if len(stretches) > 1 else map)(compute, stretches))
         return samples
 
     def _make_plan(self, grid: Grid, sampling: Sampling, tissues: tuple[Tissue, ...]) -> list[_Stretch]:

@@ -115,6 +115,8 @@ def test_limits_are_checked_before_anything_is_allocated(server):
         assert str(limits.MATRIX) in client.expect("end")["message"]
     with pytest.raises(InputError, match="a frame's size in bytes"):
         send(server.mrd, header((8192, 8192)), [lines(np.ones((64, 1, 4)))])
+    with pytest.raises(InputError, match="the coil images' size"):
+        send(server.address, header((24, 31), (8192, 8000)), [lines(np.ones((8, 24, 31)))])
     with pytest.raises(InputError, match="number of unfinished frames"):
         send(server.address, header((24, 31)), [lines(KSPACE, [0] * 5000, slice=np.arange(5000))])
 

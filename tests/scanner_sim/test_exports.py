@@ -59,6 +59,12 @@ def test_a_volume_of_any_type_with_channels_and_no_geometry(data, tmp_path):
     assert kept.meta["Comment"] == "größer"
 
 
+def test_an_incomplete_image_stays_marked_in_dicom(tmp_path):
+    write(tmp_path / "a.dcm", image(), image(meta={"MissingReadouts": ["2"]}, slice=1))
+    comments = [pydicom.dcmread(path).ImageComments for path in sorted((tmp_path / "a.dcm").iterdir())]
+    assert ["INCOMPLETE" in comment for comment in comments] == [False, True]
+
+
 def test_further_series_and_sizes_are_not_lost(tmp_path):
     images = image(), image(2 * PLANE, image_series_index=7), image(PLANE[..., :4], repetition=1)
     for ending in ENDINGS[:4]:

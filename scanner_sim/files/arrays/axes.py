@@ -11,10 +11,9 @@ from protocol import limits
 from protocol.data import Readouts
 from protocol.errors import InputError, unknown_name
 from protocol.header import Limit, Space
-from protocol.records import FRAME_COUNTERS, Flag, new_readout_headers
+from protocol.records import FRAME_COUNTERS, LINE, Flag, new_readout_headers
 from scanner_sim.files.arrays.containers import Index, StoredArray
 from scanner_sim.files.formats import Format
-from scanner_sim.files.lattice import LINE
 
 Axes = tuple[str, ...]
 Counters = dict[str, int]

@@ -8,7 +8,7 @@ from protocol.data import Readouts
 from protocol.errors import InputError
 from protocol.header import CalibrationMode, Encoding, ScanHeader
 from protocol.mrd import xml
-from protocol.records import Flag
+from protocol.records import LINE, PARTITION, Flag
 from scanner_sim.files.arrays.axes import (
     CARTESIAN,
     Axes,
@@ -23,7 +23,7 @@ from scanner_sim.files.arrays.axes import (
 from scanner_sim.files.arrays.containers import Container, StoredArray
 from scanner_sim.files.clock import clocked
 from scanner_sim.files.formats import Format
-from scanner_sim.files.lattice import LINE, PARTITION, find_lattice, line_limit
+from scanner_sim.files.lattice import find_lattice, line_limit
 from scanner_sim.files.settings import ReplaySettings
 from scanner_sim.source import Source
 

@@ -9,6 +9,7 @@ import numpy as np
 from protocol.data import Readouts
 from protocol.errors import InputError
 from protocol.header import Encoding, Limit, ScanHeader
+from protocol.records import LINE
 from scanner_sim.files.arrays.axes import (
     NONCARTESIAN,
     UNUSED,
@@ -25,7 +26,6 @@ from scanner_sim.files.arrays.containers import Container, StoredArray
 from scanner_sim.files.arrays.variables import SHAPE_NAMES, WEIGHT_NAMES, known_as
 from scanner_sim.files.clock import clocked
 from scanner_sim.files.formats import Format
-from scanner_sim.files.lattice import LINE
 from scanner_sim.files.settings import ReplaySettings
 from scanner_sim.source import Source
 

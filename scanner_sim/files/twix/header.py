@@ -8,16 +8,8 @@ from pydantic import ValidationError
 from protocol.errors import InputError
 from protocol.header import CalibrationMode, Limit, ScanHeader
 from protocol.options import first_problem
-from protocol.records import FRAME_COUNTERS, Flag, flagged
-from scanner_sim.files.lattice import (
-    LINE,
-    PARTITION,
-    find_lattice,
-    is_imaging,
-    is_reference,
-    line_limit,
-    lines_spanning,
-)
+from protocol.records import FRAME_COUNTERS, LINE, PARTITION, Flag, flagged, reference_only
+from scanner_sim.files.lattice import find_lattice, is_imaging, line_limit, lines_spanning
 from scanner_sim.files.twix.measurement import CENTRE_LINE, CENTRE_PARTITION
 from scanner_sim.files.twix.protocol import Protocol
 
@@ -47,7 +39,9 @@ class Survey:
             wanted = is_imaging(headers)
             if first is None:
                 before = slice(wanted.argmax() if wanted.any() else None)
-                self.navigators += int((flagged(headers, Flag.PHASE_CORRECTION) & ~is_reference(headers))[before].sum())
+                self.navigators += int(
+                    (flagged(headers, Flag.PHASE_CORRECTION) & ~reference_only(headers))[before].sum()
+                )
             if len(imaging := headers[wanted]):
                 first = imaging[0] if first is None else first
                 self._note(imaging, first["slice_dir"])

@@ -17,7 +17,7 @@ import numpy as np
 from protocol import limits
 from protocol.data import Readouts
 from protocol.errors import InputError, import_extra
-from protocol.records import Flag, new_readout_headers
+from protocol.records import LINE, PARTITION, Flag, new_readout_headers
 from scanner_sim.files.formats import require_bytes
 from scanner_sim.files.twix.protocol import Protocol
 
@@ -37,8 +37,8 @@ _FLAGS = {
     **dict.fromkeys(("RTFEEDBACK", "HPFEEDBACK", "PHASESTABSCAN", "REFPHASESTABSCAN", "noname60"), Flag.NAVIGATOR),
 }
 _COUNTERS = {
-    "Lin": "kspace_encode_step_1",
-    "Par": "kspace_encode_step_2",
+    "Lin": LINE,
+    "Par": PARTITION,
     "Ave": "average",
     "Sli": "slice",
     "Eco": "contrast",

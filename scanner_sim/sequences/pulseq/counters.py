@@ -19,7 +19,6 @@ _LABELS = {
     "PHS": "phase",
     "SEG": "segment",
 }
-NOT_IN_FRAME = Flag.NOISE | Flag.AUXILIARY | Flag.PHASE_CORRECTION
 
 
 def labelled_headers(echoes: list[Echo], positions_m: list[float]) -> np.ndarray:
@@ -35,7 +34,7 @@ def labelled_headers(echoes: list[Echo], positions_m: list[float]) -> np.ndarray
         [Flag.NOISE, Flag.NAVIGATOR, Flag.CALIBRATION_AND_IMAGING, Flag.CALIBRATION],
         np.uint64(0),
     )
-    wanted = ~flagged(headers, NOT_IN_FRAME)
+    wanted = ~flagged(headers, Flag.NOT_IMAGING)
     if not wanted.any():
         raise InputError("all of its ADCs are labelled as noise or navigators")
     places, slices = np.array(positions_m)[wanted], headers["idx"]["slice"][wanted]
@@ -69,13 +68,13 @@ def _visits(keys: Iterable[Hashable]) -> np.ndarray:
 def count_echoes(headers: np.ndarray, echoes: list[Echo], paths: np.ndarray) -> None:
     """A path that one excitation reads again is a further contrast. `paths` names each readout's."""
     if not any(headers["idx"][name].any() for name in ("contrast", "set", "phase")):
-        members = np.flatnonzero(~flagged(headers, NOT_IN_FRAME))
+        members = np.flatnonzero(~flagged(headers, Flag.NOT_IMAGING))
         headers["idx"]["contrast"][members] = _visits((echoes[index].shot, paths[index]) for index in members)
 
 
 def count_repetitions(headers: np.ndarray, paths: np.ndarray) -> int:
     """Paths that all come again are further repetitions. Returns how many readouts are left over, as dummies."""
-    members = np.flatnonzero(~flagged(headers, NOT_IN_FRAME | Flag.CALIBRATION))
+    members = np.flatnonzero(~flagged(headers, Flag.NOT_IMAGING | Flag.CALIBRATION))
     counters = headers["idx"][members]
     keys = list(map(tuple, np.column_stack([frame_keys(counters), counters["average"], paths[members]]).tolist()))
     totals = Counter(keys)
@@ -89,7 +88,7 @@ def count_repetitions(headers: np.ndarray, paths: np.ndarray) -> int:
 
 def frames(headers: np.ndarray) -> list[np.ndarray]:
     """The indices of each frame's readouts."""
-    members = np.flatnonzero(~flagged(headers, NOT_IN_FRAME))
+    members = np.flatnonzero(~flagged(headers, Flag.NOT_IMAGING))
     _, frame = np.unique(frame_keys(headers["idx"][members]), axis=0, return_inverse=True)
     order = np.argsort(frame.ravel(), kind="stable")
     return np.split(members[order], np.flatnonzero(np.diff(frame.ravel()[order])) + 1)

@@ -6,20 +6,12 @@ from typing import Any
 import numpy as np
 
 from protocol.header import CalibrationMode, Limit
-from protocol.records import Flag, flagged
-from scanner_sim.sequences.pulseq.counters import (
-    NOT_IN_FRAME,
-    count_echoes,
-    count_repetitions,
-    frames,
-    label_values,
-    trains,
-)
+from protocol.records import LINE, Flag, flagged
+from scanner_sim.sequences.pulseq.counters import count_echoes, count_repetitions, frames, label_values, trains
 from scanner_sim.sequences.pulseq.echoes import Echo
 from scanner_sim.sequences.pulseq.layout import Layout
 
 Warn = Callable[[str], None]
-_LINE = "kspace_encode_step_1"
 _LANDMARKS = 5
 _DIRECTIONS = np.array([[1, 0, 1], [0, 1, 1]])
 
@@ -27,7 +19,7 @@ _DIRECTIONS = np.array([[1, 0, 1], [0, 1, 1]])
 def encode_lines(headers: np.ndarray, echoes: list[Echo], layout: Layout, warn: Warn) -> dict[str, Any]:
     """Fills in the headers of a Cartesian scan, and returns the fields of its Encoding."""
     assert layout.lines is not None
-    imaging = np.flatnonzero(~flagged(headers, NOT_IN_FRAME))
+    imaging = np.flatnonzero(~flagged(headers, Flag.NOT_IMAGING))
     lines = np.zeros(len(headers), int)
     lines[imaging] = layout.lines
     backwards = np.array([(echo.k_per_m[-1] - echo.k_per_m[0]) @ layout.axes[0] < 0 for echo in echoes])
@@ -43,17 +35,17 @@ def encode_lines(headers: np.ndarray, echoes: list[Echo], layout: Layout, warn: 
     acceleration, calibration = _parallel_imaging(headers, lines)
     headers["flags"][backwards] |= Flag.REVERSE
 
-    wanted = ~flagged(headers, NOT_IN_FRAME)
+    wanted = ~flagged(headers, Flag.NOT_IMAGING)
     centre, labels = layout.y.encoded // 2, label_values(echoes, "LIN")[wanted]
     offsets = set((labels - lines[wanted]).tolist())
     if len(offsets) == 1 and min(offsets) >= 0:
         centre = offsets.pop()
     elif labels.any():
         warn("the LIN labels do not count the lines of k-space upwards, so the gradients decide where each line goes")
-    headers["idx"][_LINE] = lines + centre
-    counted = headers["idx"][_LINE][wanted]
+    headers["idx"][LINE] = lines + centre
+    counted = headers["idx"][LINE][wanted]
     return {
-        "limits": {_LINE: Limit(minimum=int(counted.min()), maximum=int(counted.max()), center=centre)},
+        "limits": {LINE: Limit(minimum=int(counted.min()), maximum=int(counted.max()), center=centre)},
         "trajectory": "epi" if bipolar or layout.columns is None else "cartesian",
         "acceleration": (acceleration, 1),
         "calibration": calibration,
@@ -74,7 +66,7 @@ def _flag_phase_references(
     headers: np.ndarray, echoes: list[Echo], lines: np.ndarray, backwards: np.ndarray, layout: Layout
 ) -> None:
     """An EPI train's navigators, and the echoes at its start that read one line back and forth."""
-    imaging = np.flatnonzero(~flagged(headers, NOT_IN_FRAME))
+    imaging = np.flatnonzero(~flagged(headers, Flag.NOT_IMAGING))
     model = {bool(backwards[index]): index for index in imaging}
     for index in np.flatnonzero(flagged(headers, Flag.NAVIGATOR)):
         like = model[bool(backwards[index])]
@@ -114,7 +106,7 @@ def _parallel_imaging(headers: np.ndarray, lines: np.ndarray) -> tuple[int, Cali
     between = own[own % spacing != offset]
     if not len(between):
         return spacing, "interleaved" if len(np.unique(lines[np.concatenate(groups)] % spacing)) > 1 else None
-    block = ~flagged(headers, NOT_IN_FRAME) & (between[0] <= lines) & (lines <= between[-1])
+    block = ~flagged(headers, Flag.NOT_IMAGING) & (between[0] <= lines) & (lines <= between[-1])
     headers["flags"][block] = np.where(lines[block] % spacing == offset, Flag.CALIBRATION_AND_IMAGING, Flag.CALIBRATION)
     return spacing, "embedded"
 
@@ -135,10 +127,10 @@ def encode_shots(headers: np.ndarray, echoes: list[Echo], layout: Layout, warn: 
     for members in frames(headers):
         for average in np.unique(headers["idx"]["average"][members]):
             own = members[headers["idx"]["average"][members] == average]
-            headers["idx"][_LINE][own] = np.arange(len(own))
+            headers["idx"][LINE][own] = np.arange(len(own))
             counts.add(len(own))
-    paths = [cells[index] for index in np.flatnonzero(~flagged(headers, NOT_IN_FRAME))]
-    return {"limits": {_LINE: Limit(maximum=counts.pop() - 1)} if len(counts) == 1 else {}, "trajectory": _kind(paths)}
+    paths = [cells[index] for index in np.flatnonzero(~flagged(headers, Flag.NOT_IMAGING))]
+    return {"limits": {LINE: Limit(maximum=counts.pop() - 1)} if len(counts) == 1 else {}, "trajectory": _kind(paths)}
 
 
 def _names(rows: np.ndarray) -> np.ndarray:

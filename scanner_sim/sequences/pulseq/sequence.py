@@ -17,7 +17,7 @@ from scanner_sim.emulator.settings import EmulatorSettings
 from scanner_sim.sequences.geometry import Fov
 from scanner_sim.sequences.hardware import Hardware
 from scanner_sim.sequences.interface import Diagram, Shots
-from scanner_sim.sequences.pulseq.counters import NOT_IN_FRAME, flag_ends, labelled_headers
+from scanner_sim.sequences.pulseq.counters import flag_ends, labelled_headers
 from scanner_sim.sequences.pulseq.echoes import Echo, Shot, play, pulses_with_uses
 from scanner_sim.sequences.pulseq.encoding import encode_lines, encode_shots
 from scanner_sim.sequences.pulseq.events import Events, Waveforms, read_events
@@ -61,7 +61,7 @@ class PulseqSequence:
         normal = slice_normal(selecting, [echo.k_per_m for echo in echoes])
         headers = labelled_headers(echoes, [normal @ echo.shot.centre_m if echo.shot else 0 for echo in echoes])
 
-        imaging = [echoes[index] for index in np.flatnonzero(~flagged(headers, NOT_IN_FRAME))]
+        imaging = [echoes[index] for index in np.flatnonzero(~flagged(headers, Flag.NOT_IMAGING))]
         fov_m = self._fov_m(events)
         thickness_m = _thickness_m(events, heard, None if fov_m is None else float(fov_m[np.abs(normal).argmax()]))
         self._check_through_slice(imaging, normal, thickness_m)
@@ -71,7 +71,7 @@ class PulseqSequence:
         fields = (encode_shots if layout.lines is None else encode_lines)(headers, echoes, layout, self._warn)
         flag_ends(headers)
 
-        counters = headers["idx"][~flagged(headers, NOT_IN_FRAME)]
+        counters = headers["idx"][~flagged(headers, Flag.NOT_IMAGING)]
         for name in (*FRAME_COUNTERS, "average"):
             fields["limits"][name] = Limit(minimum=int(counters[name].min()), maximum=int(counters[name].max()))
         x, y = layout.x, layout.y
@@ -113,7 +113,7 @@ class PulseqSequence:
 
     def _gather(self, echoes: list[Echo], headers: np.ndarray) -> Iterator[Shots]:
         """The readouts in their order. Those of a frame share a Sampling, even where frames take turns."""
-        kinds = (headers["flags"] & NOT_IN_FRAME).tolist()
+        kinds = (headers["flags"] & Flag.NOT_IMAGING).tolist()
         keys = [
             (*frame, kind, len(echo.adc.times_s), echo.adc.dwell_s, echo.shot and echo.shot.centre_m)
             for frame, kind, echo in zip(frame_keys(headers["idx"]).tolist(), kinds, echoes, strict=True)
@@ -200,7 +200,7 @@ def _fingerprint(sampling: Sampling) -> tuple[object, ...]:
 
 
 def _header(encoding: Encoding, shots: list[Shots]) -> ScanHeader:
-    imaging = [each for each in shots if not flagged(each.headers, NOT_IN_FRAME).any()]
+    imaging = [each for each in shots if not flagged(each.headers, Flag.NOT_IMAGING).any()]
     te_s = {int(each.headers["idx"]["contrast"][0]): each.sampling.te_s for each in imaging}
     first = imaging[0].sampling
     return ScanHeader(

@@ -1,7 +1,7 @@
-"""BLAS on one thread while the emulator works.
+"""BLAS on one thread while the emulator or an algorithm works.
 
-Its products are small and many. With a server busy on the same cores, threads that wait for each other at every one
-of them make a frame ten times slower.
+Their products are small and many. BLAS's own threads spin while idle and wait for each other at every product, which
+makes a frame up to ten times slower when the cores are shared.
 """
 
 import threading
