@@ -1,10 +1,7 @@
 """Frames on a real Dask scheduler with two worker processes."""
 
-import subprocess
 from collections import Counter
-from contextlib import ExitStack
 
-import distributed
 import numpy as np
 import pytest
 
@@ -12,31 +9,14 @@ import scanner_sim
 from scanner_sim.emulator.emulation import emulate_preset
 from scanner_sim.run.recorder import Watcher
 from scanner_sim.run.runner import RunOptions, run_scan
-from tests.support import PLUGINS, Server, command, environment, free_port
-
-QUIET = ("--no-dashboard", "--dashboard-address", "127.0.0.1:0", "--host", "127.0.0.1")
+from tests.cluster import dask_cluster
+from tests.support import PLUGINS, Server
 
 
 @pytest.fixture(scope="module")
-def cluster(tmp_path_factory):
-    port, folder = free_port(), tmp_path_factory.mktemp("dask")
-    address = f"tcp://127.0.0.1:{port}"
-    with ExitStack() as stack:
-
-        def start(*arguments):
-            process = subprocess.Popen(
-                command("dask", *arguments, *QUIET), env=environment(PLUGINS), stderr=subprocess.DEVNULL, cwd=folder
-            )
-            stack.enter_context(process)
-            stack.callback(process.kill)
-            return process
-
-        start("scheduler", "--port", port)
-        workers = [start("worker", address, "--no-nanny", "--nthreads", 1) for _ in range(2)]
-        with distributed.Client(address, timeout=90) as client:
-            client.wait_for_workers(2, timeout=90)
-        running = stack.enter_context(Server("--cluster", address, paths=[PLUGINS]))
-        running.workers = workers
+def cluster():
+    with dask_cluster(workers=2) as dask, Server("--cluster", dask.address, paths=[PLUGINS]) as running:
+        running.workers = dask.workers
         yield running
 
 
