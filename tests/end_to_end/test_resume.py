@@ -115,15 +115,19 @@ def test_a_server_killed_again_and_again(server, calibration):
 
 def test_a_resume_does_not_send_finished_frames_again(tmp_path):
     address, journal = f"tcp://127.0.0.1:{free_port()}", tmp_path / "journal"
-    with Server(bind=address, paths=[PLUGINS]) as running:
-        parameters = {"journal": str(journal), "seconds": 0}
-        settings = SMALL | {"slices": 1, "repetitions": 8}
-        faults = {"disconnect": 16 + 7 * 48 + 40}
-        scanner_sim.scan(
-            **settings, server=address, algorithm="slow", parameters=parameters, pace="real", faults=faults
-        )
-        assert "resumed" in running.log
-    assert 9 <= journal.read_text().count("apply") < 15
+    with ExitStack() as stack:
+        first = stack.enter_context(Server(bind=address, paths=[PLUGINS]))
+
+        def restart():
+            first.kill()
+            journal.write_text("")
+            stack.enter_context(Server(bind=address, paths=[PLUGINS]))
+
+        parameters = {"journal": str(journal), "seconds": 0.1}
+        options = RunOptions(algorithm="slow", parameters=parameters, server=address, timeout_s=90)
+        result = run_scan(line_by_line(SMALL | {"slices": 1, "repetitions": 10}), options, When(images={6: restart}))
+    assert len(result.images) == 10
+    assert journal.read_text().count("apply") <= 1 + 4  # the frame that calibrates, and those with no image yet
 
 
 def test_the_client_gives_up_and_keeps_what_it_has(tmp_path):
