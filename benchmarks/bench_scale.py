@@ -8,6 +8,7 @@ import time
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 
+import numpy as np
 import psutil
 
 from benchmarks.harness import Row, peak_megabytes
@@ -18,6 +19,7 @@ from scanner_sim.run.result import ScanResult
 from scanner_sim.run.runner import RunOptions, record_scan
 
 _SCANS, _TOTAL_FRAMES = 16, 960
+_ROUNDS = 3
 _WORST_NRMSE = 0.02
 _SHORT, _LONG = 200, 2000
 _SLOW = ("-a", "pocs", "-p", "iterations=20", "-s", "partial_fourier=0.75")
@@ -25,7 +27,8 @@ _SLOW = ("-a", "pocs", "-p", "iterations=20", "-s", "partial_fourier=0.75")
 
 def rows() -> Iterator[Row]:
     with embedded_server() as address:
-        alone, together = (_throughput(address, scans) for scans in (1, _SCANS))
+        rounds = [[_throughput(address, scans) for scans in (1, _SCANS)] for _ in range(_ROUNDS)]
+    alone, together = np.median(rounds, axis=0)
     yield Row(
         f"{_SCANS} scans at once, all correct", f"{together:.0f}/s", f"one scan, {alone:.0f}/s", together / alone, 0.8
     )
@@ -50,9 +53,11 @@ def _throughput(address: str, scans: int) -> float:
 def _client(address: str, frames: int, seed: int, barrier) -> tuple[float, float]:
     tune_for_streaming()
     source = from_memory(frames, phantom="random", seed=seed)
+    options = RunOptions(algorithm="fft", server=address)
+    record_scan(from_memory(1, matrix=32), options)  # a process's first scan also builds the codec
     barrier.wait()
     started = time.monotonic()
-    scan = record_scan(source, RunOptions(algorithm="fft", server=address))
+    scan = record_scan(source, options)
     ended = time.monotonic()
     barrier.wait()  # scoring must not take the cores from the scans that are still running
     nrmse = ScanResult(scan, source.truth).nrmse

@@ -159,15 +159,14 @@ class Assembler:
 
     def _close(self, key: FrameKey) -> None:
         opened = self._open.pop(key)
-        numbers = opened.numbers
         frame = opened.close() if opened.coverage.readouts else None
         if frame is None or not frame.planes[0].mask.any():
             return  # only reference lines, or lines outside the matrix
-        numbers += self._phase_references.pop(key, [])
+        numbers = np.sort(np.concatenate([frame.numbers, *self._phase_references.pop(key, [])]))
         self._any_closed = True
         if (lines := self._lines[key[0]]).may_have_ghosts:
             frame = replace(frame, planes=lines.polish(frame.planes, opened.headers))
-        self._gate.add(replace(frame, numbers=np.sort(np.concatenate(numbers))))
+        self._gate.add(replace(frame, numbers=numbers))
 
 
 def _run_starts(headers: np.ndarray) -> np.ndarray:

@@ -114,12 +114,13 @@ class ZeroMqLink:
                 while self._in_flight and self._in_flight[0][0] <= message.next:
                     self._in_flight_bytes -= self._in_flight.popleft()[1]
             case Result():
-                self._released.update(message.released)
-                self._kept = [batch for batch in self._kept if self._released.next_absent(batch.first) < batch.stop]
                 if message.frame not in self._frames:
                     self._frames.add(message.frame)
                     self._lost = None
                     self._listener.images(message.images, message.algorithm, message.seconds)
+                # Only now, since freeing a frame takes a while.
+                self._released.update(message.released)
+                self._kept = [batch for batch in self._kept if self._released.next_absent(batch.first) < batch.stop]
             case Notice():
                 self._listener.notice(message)
             case End(status="done") if self._finished:
