@@ -44,10 +44,10 @@ class _Step(NamedTuple):
 def find_gaps(known: np.ndarray, ridges: np.ndarray, reach: int) -> list[Gap]:
     """`known` and `ridges` have an entry for each line. A long run of unknown lines is cut into several gaps."""
     knowns, unknowns = np.flatnonzero(known), np.flatnonzero(~known)
-    gaps = []
+    gaps, longest = [], max(reach, 1)
     for run_start, run_stop in runs(~known):
-        for start in range(run_start, run_stop, reach):
-            stop = min(start + reach, run_stop)
+        for start in range(run_start, run_stop, longest):
+            stop = min(start + longest, run_stop)
             own, beyond = np.searchsorted(unknowns, [start, stop + reach]).tolist()
             first, last = np.searchsorted(knowns, [start - reach, stop + reach]).tolist()
             later, around = (unknowns[own:beyond] - start).tolist(), (knowns[first:last] - start).tolist()

@@ -19,6 +19,7 @@ class CalibratedRecipe:
     def __init__(self, recipe: Recipe, first: Frame, context: auto.Context | None = None) -> None:
         stages = recipe.stages_for(first, context or auto.Context())
         _require_matching_sampling(stages[0].algorithm, first)
+        self._sampling = _sampling(first)
         self.name = "+".join(stage.algorithm.name for stage in stages)
         parallel = any(stage.algorithm.parallel for stage in stages)
         self._compression = Compression.fit(first, recipe.common.virtual_coils, parallel)
@@ -32,6 +33,8 @@ class CalibratedRecipe:
         self._warnings = (_ALIKE,) if unfolds and coils_are_alike(first) else ()
 
     def __call__(self, acquired: Frame, zero_filled: Shape, cropped: Shape) -> Reconstruction:
+        if (sampling := _sampling(acquired)) != self._sampling:
+            raise InputError(f"a slice that began with a frame {self._sampling} goes on with one {sampling}")
         frame = self._compression.compress(acquired) if self._compression else acquired
         estimate = self._steps[0](frame)
         for step in self._steps[1:]:
@@ -41,6 +44,11 @@ class CalibratedRecipe:
         restore = partial(self._compression.restore, acquired=acquired) if self._compression else None
         estimate = replace(estimate, warnings=self._warnings + estimate.warnings)
         return Reconstruction(estimate, self.name, zero_filled, cropped, restore)
+
+
+def _sampling(frame: Frame) -> str:
+    """What all frames of a slice must share for its calibration to hold."""
+    return f"of k-space {frame.kspace.shape}" if frame.trajectory is None else "on a trajectory"
 
 
 def _filled(frame: Frame, estimate: Estimate) -> Frame:

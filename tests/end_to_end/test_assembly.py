@@ -1,5 +1,7 @@
 """Every rule of assembly through both endpoints. The right answers come from NumPy's FFT alone."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -234,6 +236,14 @@ def test_a_volume_accelerated_along_kz_is_refused(scan):
 def test_unusable_readouts_are_refused_by_name(scan, batch, cause):
     with pytest.raises(InputError, match=cause):
         scan(header(SHAPE), batch)
+
+
+def test_a_slice_cannot_change_from_lines_to_a_trajectory(scan):
+    shots = replace(
+        lines(KSPACE, repetition=1), trajectory=np.linspace(-0.5, 0.5, 45 * 56 * 2, dtype="f").reshape(45, 56, 2)
+    )
+    with pytest.raises(InputError, match="goes on with one on a trajectory"):
+        scan(header(SHAPE, trajectory="other"), lines(KSPACE), shots)
 
 
 def test_an_image_carries_its_geometry_and_attributes(server):

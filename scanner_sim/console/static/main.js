@@ -41,7 +41,7 @@ class Console {
     byId("server").textContent = description.server;
     byId("controls").addEventListener("submit", (event) => {
       event.preventDefault();
-      this.scan(0, { pace: byId("real-time").checked ? "real" : "max" });
+      this.scan(0, {});
     });
     byId("compare").addEventListener("click", () => this.scan(1, { again: this.runs[0].number }));
     byId("stop").addEventListener("click", () => this.stop());
@@ -52,7 +52,8 @@ class Console {
     this.setBusy(true);
     let [warnings, error] = [[], null];
     try {
-      const run = (this.running = await post("runs", { ...this.form.order(), ...options }));
+      const pace = byId("real-time").checked ? "real" : "max";
+      const run = (this.running = await post("runs", { ...this.form.order(), pace, ...options }));
       this.runs = side ? [this.runs[0], run] : [run, null];
       for (const viewer of this.viewers.slice(side)) viewer.clear();
       this.viewers[side].clear("Waiting for the first image…");
