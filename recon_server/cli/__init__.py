@@ -3,4 +3,6 @@
 from protocol.commands import application
 from recon_server.cli import serving, training
 
-main = application("Spinwire's reconstruction server.", *serving.COMMANDS, *training.COMMANDS)
+main = application(
+    "Spinwire's reconstruction server.", serving.serve, serving.algorithms, serving.keygen, training.train
+)

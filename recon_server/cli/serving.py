@@ -70,6 +70,3 @@ def keygen(
 
     public, secret = make_keys(name)
     print(f"public key, for the other side: {public}\nsecret key, to stay here:       {secret}")
-
-
-COMMANDS = (serve, algorithms, keygen)

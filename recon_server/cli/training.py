@@ -47,6 +47,3 @@ def train(
         seen, unseen = (offline.score(network, pairs) for pairs in (examples.training, examples.held_out))
         print(f"{architecture:>6}: training {seen:.3f}, held-out {unseen:.3f}")
     print(f"wrote {out}")
-
-
-COMMANDS = (train,)

@@ -3,4 +3,12 @@
 from protocol.commands import application
 from scanner_sim.cli import checking, console, scanning
 
-main = application("Spinwire's emulated MRI scanner.", *scanning.COMMANDS, *checking.COMMANDS, console.console)
+main = application(
+    "Spinwire's emulated MRI scanner.",
+    scanning.scan,
+    scanning.replay,
+    scanning.settings,
+    checking.check,
+    console.console,
+    scanning.demo,
+)

@@ -77,6 +77,3 @@ def _check_reports(paths: list[Path], force: bool) -> None:
         check_target(path, force)
     if len({path.resolve() for path in paths}) < len(paths):
         raise InputError(f"{paths[0]} is named for both reports")
-
-
-COMMANDS = (check,)

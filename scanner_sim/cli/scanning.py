@@ -100,6 +100,3 @@ def demo(
     from scanner_sim.demo import run_demo
 
     run_demo(out)
-
-
-COMMANDS = (scan, replay, settings, demo)

@@ -12,7 +12,6 @@ from scanner_sim.source import Block, Source
 
 Edit = Callable[[Source], Source]
 
-_LINE = LINE
 _LINES_PER_STRAY = 8
 _STRAY_GAIN = 3j  # unlike the line in size and phase, so that a sum or a mean shows it too
 _NUMBERING_OFFSET = 28
@@ -35,9 +34,9 @@ def line_by_line(source: Source) -> Source:
 def renumbered(source: Source) -> Source:
     """Line numbers that run past the matrix. A smaller move would change only the image's phase."""
     readouts, encoding = _joined(_batches(source)), source.header.encoding
-    readouts.headers["idx"][_LINE] += _NUMBERING_OFFSET
-    moved = Limit(**{name: value + _NUMBERING_OFFSET for name, value in encoding.limits[_LINE]})
-    encodings = (encoding.model_copy(update={"limits": encoding.limits | {_LINE: moved}}),)
+    readouts.headers["idx"][LINE] += _NUMBERING_OFFSET
+    moved = Limit(**{name: value + _NUMBERING_OFFSET for name, value in encoding.limits[LINE]})
+    encodings = (encoding.model_copy(update={"limits": encoding.limits | {LINE: moved}}),)
     return _playing(replace(source, header=source.header.model_copy(update={"encodings": encodings})), [readouts])
 
 
@@ -62,7 +61,7 @@ def with_stray_noise(source: Source) -> Source:
 
 def _among(source: Source, lines: Readouts, strays: Readouts, flag: np.uint64) -> Source:
     """Strays carry the centre line's number, and come both before and after it: none is harmlessly overwritten."""
-    strays.headers["flags"], strays.headers["idx"][_LINE] = flag, _centre(source)
+    strays.headers["flags"], strays.headers["idx"][LINE] = flag, _centre(source)
     runs = lines.split(range(0, len(lines), _LINES_PER_STRAY))
     return _playing(source, [strays, *[batch for run in runs for batch in (strays[:1], run)][1:]])
 
@@ -76,11 +75,11 @@ def _joined(batches: list[Readouts]) -> Readouts:
 
 
 def _lines(readouts: Readouts) -> np.ndarray:
-    return readouts.headers["idx"][_LINE].astype(int)
+    return readouts.headers["idx"][LINE].astype(int)
 
 
 def _centre(source: Source) -> int:
-    return source.header.encoding.limits[_LINE].center
+    return source.header.encoding.limits[LINE].center
 
 
 def _playing(source: Source, batches: list[Readouts]) -> Source:
