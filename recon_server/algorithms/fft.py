@@ -2,7 +2,7 @@
 
 from protocol.options import Options
 from recon_server.algorithms.interface import Algorithm, Apply, Estimate, Frame
-from recon_server.numerics.sampling import extent, has_gaps
+from recon_server.numerics.sampling import has_gaps
 
 _ALIASED = "the image is aliased: lines are missing, and fft leaves them empty"
 
@@ -12,8 +12,7 @@ def _calibrate(frame: Frame, parameters: Options) -> Apply:
 
 
 def _apply(frame: Frame) -> Estimate:
-    aliased = not frame.mask[extent(frame.mask)].all() and has_gaps(frame.mask)
-    return Estimate(kspace=frame.kspace, mask=frame.mask, warnings=(_ALIASED,) if aliased else ())
+    return Estimate(kspace=frame.kspace, mask=frame.mask, warnings=(_ALIASED,) if has_gaps(frame.mask) else ())
 
 
 FFT = Algorithm("fft", "Fourier transform; missing samples stay zero", _calibrate, fills_kspace=True)

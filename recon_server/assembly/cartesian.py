@@ -10,7 +10,7 @@ from protocol.header import Encoding
 from protocol.records import LINE, PARTITION
 from recon_server.algorithms.interface import Frame
 from recon_server.numerics.fourier import resize, to_image
-from recon_server.numerics.sampling import acquired, longest_run
+from recon_server.numerics.sampling import acquired, lattice, longest_run
 from recon_server.preparation.grid import Y, Z, grid_size, zero_filled_size
 from recon_server.preparation.lines import Lines
 
@@ -91,9 +91,7 @@ class KspaceBuffer:
         if len(present) == 1 or spacing == 1:
             return anywhere
         # Calibration lines that cover only the central partitions would blur their rows along z.
-        offsets = np.arange(len(anywhere)) % spacing
-        lattice = offsets == np.bincount(offsets, present.sum(axis=0)).argmax()
-        return (anywhere & lattice) | present[present.any(axis=1)].all(axis=0)
+        return (anywhere & lattice(present.sum(axis=0), spacing)) | present[present.any(axis=1)].all(axis=0)
 
     def central_block(self) -> list[np.ndarray] | None:
         """A volume's fully sampled rows, slice by slice. Call it before `planes`."""

@@ -5,7 +5,7 @@ import numpy as np
 from protocol import limits
 from protocol.header import Encoding, Limit
 from protocol.records import LINE, PARTITION, Flag, flagged, reference_only
-from recon_server.numerics.sampling import span
+from recon_server.numerics.sampling import lattice, span
 from recon_server.preparation.grid import Y, Z
 
 _FEW_SHOTS = 16
@@ -84,16 +84,15 @@ class Coverage:
             return self.readouts > 0 and self.missing == 0 and self._partition_spacing == 1
         if self.due > 1:
             return False
-        lattice = self._lattice()
-        if (self._counts[:, lattice] < self._visits).any():
+        kept = self._lattice()
+        if (self._counts[:, kept] < self._visits).any():
             return False
         # Embedded calibration lines may yet follow, unless the scan has already passed through them.
-        calibration = span((self._extra | self._counts.any(axis=0)) & ~lattice)
+        calibration = span((self._extra | self._counts.any(axis=0)) & ~kept)
         if calibration.stop == 0:
             return self._spacing == 1 or self._calibrated_elsewhere
         return not calibration.start - self._spacing <= self._last_line < calibration.stop + self._spacing
 
     def _lattice(self) -> np.ndarray:
         """The lines that the acceleration keeps, at the offset that most of those so far have."""
-        offsets = np.arange(self._lines.size) % self._spacing
-        return offsets == np.bincount(offsets, self._counts.any(axis=0)).argmax()
+        return lattice(np.any(self._counts, axis=0), self._spacing)

@@ -23,6 +23,12 @@ def root_sum_of_squares(images: np.ndarray) -> np.ndarray:
     return np.sqrt(_power(images))
 
 
+def coil_covariance(data: np.ndarray) -> np.ndarray:
+    """(coil, coil) in double precision, summed over the samples of (coil, ...)."""
+    samples = data.reshape(len(data), -1).astype(np.complex128)
+    return samples @ samples.conj().T
+
+
 def magnitude_image(kspace: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
     """The root sum of squares of (coil, ky, kx), zero-filled or cropped to `shape`."""
     kspace = resize(kspace, np.minimum(kspace.shape[1:], shape).tolist())

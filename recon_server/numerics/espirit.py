@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from recon_server.numerics.coils import root_sum_of_squares
+from recon_server.numerics.coils import coil_covariance, root_sum_of_squares
 from recon_server.numerics.fourier import resize
 from recon_server.numerics.subspace import PatchSubspace, harmonics
 from recon_server.numerics.threads import chunks, parallel_map
@@ -73,8 +73,7 @@ def _eigenvectors(kernels: np.ndarray, sets: int) -> tuple[np.ndarray, np.ndarra
 
 def _with_smooth_phase(vectors: np.ndarray, calibration: np.ndarray) -> np.ndarray:
     """An eigenvector's phase is arbitrary. Take it relative to the strongest virtual coil."""
-    samples = calibration.reshape(len(calibration), -1).astype(np.complex128)
-    principal = np.linalg.eigh(samples @ samples.conj().T)[1][:, -1]
+    principal = np.linalg.eigh(coil_covariance(calibration))[1][:, -1]
     phase = np.angle(np.tensordot(principal.conj(), vectors, (0, 1)))
     return vectors * np.exp(-1j * phase).astype(np.complex64)[:, None]
 

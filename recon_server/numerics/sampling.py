@@ -52,6 +52,8 @@ def whole_lines(mask: np.ndarray) -> bool:
 
 def has_gaps(mask: np.ndarray) -> bool:
     """Whether samples are missing between acquired ones, which folds the image. A missing rim does not."""
+    if mask[extent(mask)].all():  # the usual case, and much cheaper to see
+        return False
     between = np.zeros_like(mask)
     for axis in (0, 1):
         before = np.logical_or.accumulate(mask, axis)
@@ -64,6 +66,12 @@ def acceleration(mask: np.ndarray) -> int:
     """The usual distance between acquired rows outside the fully sampled stretches; 1 without gaps."""
     steps = np.diff(np.flatnonzero(np.any(mask, axis=1)))
     return int(np.bincount(steps[steps > 1]).argmax()) if (steps > 1).any() else 1
+
+
+def lattice(weights: np.ndarray, spacing: int) -> np.ndarray:
+    """Flags for every `spacing`-th row, at the offset whose rows hold the most weight."""
+    offsets = np.arange(len(weights)) % spacing
+    return offsets == np.bincount(offsets, weights).argmax()
 
 
 def covered(mask: np.ndarray) -> tuple[slice, slice]:

@@ -29,7 +29,7 @@ class CalibratedRecipe:
             if self._steps:
                 frame = _filled(frame, self._steps[-1](frame))
             self._steps.append(stage.algorithm.calibrate(frame, stage.parameters))
-        unfolds = parallel and first.trajectory is None and not first.mask.all() and has_gaps(first.mask)
+        unfolds = parallel and first.trajectory is None and has_gaps(first.mask)
         self._warnings = (_ALIKE,) if unfolds and coils_are_alike(first) else ()
 
     def __call__(self, acquired: Frame, zero_filled: Shape, cropped: Shape) -> Reconstruction:

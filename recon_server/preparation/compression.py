@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 
 from recon_server.algorithms.interface import Frame
+from recon_server.numerics.coils import coil_covariance
 from recon_server.numerics.threads import chunks, parallel_map
 
 DEFAULT_VIRTUAL_COILS = 16
@@ -29,8 +30,7 @@ class Compression:
         covariance = np.zeros((coils, coils), np.complex128)
         for part in parts:
             for rows in chunks(part.shape[1], -(-part.nbytes // _PIECE_BYTES)):
-                samples = part[:, rows].reshape(coils, -1).astype(np.complex128)
-                covariance += samples @ samples.conj().T
+                covariance += coil_covariance(part[:, rows])
         vectors = np.linalg.eigh(covariance)[1]
         return cls(vectors[:, ::-1][:, :virtual_coils].conj().T.astype(np.complex64))
 

@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from protocol.data import GAMMA_HZ_PER_T
-from scanner_sim.sequences.hardware import Hardware, infeasible
+from scanner_sim.sequences.hardware import Hardware
 from scanner_sim.sequences.waveforms import integrate, ramp_steps, shortest_lobes, trapezoid
 
 _PULSE_S = 0.6e-3
@@ -25,9 +25,7 @@ class Excitation:
     def design(cls, thickness_m: float, hardware: Hardware) -> Self:
         half = hardware.ticks(_PULSE_S / 2)
         amplitude = _TIME_BANDWIDTH / (2 * half * hardware.raster_s * GAMMA_HZ_PER_T * thickness_m)
-        if amplitude > (limit := hardware.max_gradient_t_per_m):
-            reason = f"slice selection would exceed max_gradient_t_per_m={limit:g}"
-            raise infeasible("slice_thickness_m", thickness_m, reason, thickness_m * amplitude / limit)
+        hardware.require_amplitude(amplitude, "slice selection", "slice_thickness_m", thickness_m)
         ramp = ramp_steps(amplitude, hardware)
         selection = amplitude * trapezoid(ramp, 2 * half)
         dephasing = integrate(selection[ramp + half :], hardware.raster_s, np.array([np.inf]))[0]

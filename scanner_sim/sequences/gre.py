@@ -11,7 +11,6 @@ from protocol.records import LINE, Flag, new_readout_headers
 from scanner_sim.emulator.settings import EmulatorSettings
 from scanner_sim.sequences.excitation import Excitation
 from scanner_sim.sequences.geometry import Geometry
-from scanner_sim.sequences.hardware import infeasible
 from scanner_sim.sequences.interface import Diagram, Shots, frame_headers
 from scanner_sim.sequences.line_pattern import LinePattern
 from scanner_sim.sequences.timing import SPOILING_CYCLES_PER_SLICE, USUAL_TR_S, delay_steps
@@ -39,9 +38,7 @@ class _Timing:
         self.samples = max(round(full * settings.partial_fourier_readout), full - full // 2 + 1)
         self.centre_sample = full // 2 - (full - self.samples)
         amplitude = 1 / (GAMMA_HZ_PER_T * settings.fov_m[0] * settings.readout_oversampling * dwell_s)
-        if amplitude > (limit := settings.max_gradient_t_per_m):
-            reason = f"the readout would exceed max_gradient_t_per_m={limit:g}"
-            raise infeasible("dwell_s", dwell_s, reason, dwell_s * amplitude / limit)
+        settings.require_amplitude(amplitude, "the readout", "dwell_s", dwell_s)
 
         excitation = Excitation.design(settings.slice_thickness_m, settings)
         ramp = ramp_steps(amplitude, settings)

@@ -23,6 +23,12 @@ class Hardware(Options):
         """The fewest raster steps that last `duration_s`."""
         return math.ceil(duration_s / self.raster_s - 1e-6)
 
+    def require_amplitude(self, amplitude_t_per_m: float, what: str, setting: str, value: float) -> None:
+        """Refuse a setting that needs too strong a gradient. The amplitude is inversely proportional to its value."""
+        if amplitude_t_per_m > (limit := self.max_gradient_t_per_m):
+            reason = f"{what} would exceed max_gradient_t_per_m={limit:g}"
+            raise infeasible(setting, value, reason, value * amplitude_t_per_m / limit)
+
     def check(self, amplitudes_t_per_m: np.ndarray, what: str) -> None:
         """Refuse waveforms, with time on their last axis, that this system cannot play."""
         peak = float(np.abs(amplitudes_t_per_m).max())

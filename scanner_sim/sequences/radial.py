@@ -8,7 +8,6 @@ from pydantic import Field
 
 from protocol.data import GAMMA_HZ_PER_T
 from protocol.errors import InputError
-from scanner_sim.sequences.hardware import infeasible
 from scanner_sim.sequences.rotated import Path, RotatedSequence, RotatedSettings
 
 GOLDEN_ANGLE = math.pi * (math.sqrt(5) - 1) / 2
@@ -42,8 +41,6 @@ def _spoke(settings: RadialSettings) -> Path:
     samples, dwell_s = max(settings.matrix) * settings.readout_oversampling, settings.dwell_s
     step_per_m = settings.k_step_per_m / settings.readout_oversampling
     amplitude = step_per_m / (GAMMA_HZ_PER_T * dwell_s)
-    if amplitude > (limit := settings.max_gradient_t_per_m):
-        reason = f"the readout would exceed max_gradient_t_per_m={limit:g}"
-        raise infeasible("dwell_s", dwell_s, reason, dwell_s * amplitude / limit)
+    settings.require_amplitude(amplitude, "the readout", "dwell_s", dwell_s)
     flat = np.full(settings.ticks(samples * dwell_s) + 1, amplitude, complex)
     return Path(flat, -(samples // 2) * step_per_m, dwell_s, samples, samples // 2)

@@ -4,6 +4,7 @@ import numpy as np
 
 from protocol.errors import InputError
 from recon_server.algorithms.interface import Frame
+from recon_server.numerics.coils import coil_covariance
 from recon_server.numerics.sampling import acceleration
 
 _FAINTEST_DIFFERENCE = 1e-3  # of the strongest virtual coil's power; real arrays have a hundred times that
@@ -17,8 +18,7 @@ def require_coils(frame: Frame, algorithm: str) -> None:
 
 def coils_are_alike(frame: Frame) -> bool:
     """Whether the coils are, but for noise, one coil with several gains. Then nothing can unfold the frame."""
-    samples = frame.calibration_data().reshape(len(frame.kspace), -1).astype(np.complex128)
-    powers = np.linalg.eigvalsh(samples @ samples.conj().T)
+    powers = np.linalg.eigvalsh(coil_covariance(frame.calibration_data()))
     return len(powers) > 1 and bool(powers[-2] < _FAINTEST_DIFFERENCE * powers[-1])
 
 
