@@ -42,8 +42,7 @@ def rows() -> Iterator[Row]:
         _write(path := Path(folder) / "raw.h5")
 
         def read() -> None:
-            blocks = open_file(path, {}).blocks()
-            assert sum(len(block.readouts) for block in blocks if isinstance(block, Block)) == _READOUTS
+            assert sum(map(len, open_file(path, {}).batches())) == _READOUTS
 
         (ours_s,), (count, peer_s) = timed(read, rounds=3), _loop(path)
     peer = "a loop over `read_acquisition`" + (f", scaled from its first {count:,}" if count < _READOUTS else "")

@@ -14,7 +14,6 @@ from benchmarks.harness import Row, costs, faster, later_frame, timed
 from recon_server.algorithms.interface import Frame
 from scanner_sim.emulator.emulation import emulate_preset
 from scanner_sim.run.accuracy import nrmse
-from scanner_sim.source import Block
 
 
 def rows() -> Iterator[Row]:
@@ -39,7 +38,7 @@ def _frame(kspace: np.ndarray, trajectory: np.ndarray, shape: tuple[int, int]) -
 
 def _emulated(preset: str, **settings: object) -> Frame:
     source = emulate_preset(preset, {"noise_scan": False} | settings).source
-    shots = next(block.readouts for block in source.blocks() if isinstance(block, Block))
+    shots = next(source.batches())
     return _frame(shots.data.swapaxes(0, 1), shots.trajectory, source.header.encoding.recon.matrix[1::-1])
 
 

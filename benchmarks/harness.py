@@ -18,7 +18,6 @@ from recon_server.pipeline.recipe import Recipe
 from recon_server.pipeline.reconstruction import Reconstruction
 from recon_server.weights import WeightStore
 from scanner_sim.emulator.emulation import emulate_preset
-from scanner_sim.source import Block
 
 
 @dataclass(frozen=True)
@@ -77,8 +76,7 @@ def peak_megabytes(pid: int) -> float:
 def emulated_kspace(**settings: Any) -> np.ndarray:
     """(coil, ky, kx) of the `gre` preset's head, zero where not acquired: 256 x 256 and 8 coils by default."""
     source = emulate_preset("gre", {"readout_oversampling": 1, "noise_correlation": 0} | settings).source
-    batches = (block.readouts for block in source.blocks() if isinstance(block, Block))
-    lines = next(batch for batch in batches if not flagged(batch.headers, Flag.NOISE).any())
+    lines = next(batch for batch in source.batches() if not flagged(batch.headers, Flag.NOISE).any())
     width, height, _ = source.header.encoding.encoded.matrix
     kspace = np.zeros((lines.data.shape[1], height, width), np.complex64)
     kspace[:, lines.headers["idx"]["kspace_encode_step_1"], -lines.data.shape[2] :] = lines.data.transpose(1, 0, 2)

@@ -14,7 +14,6 @@ from scanner_sim.links.embedded import embedded_server
 from scanner_sim.run.accuracy import fit_scale
 from scanner_sim.run.result import ScanResult
 from scanner_sim.run.runner import RunOptions, run_scan
-from scanner_sim.source import Block
 
 _SETTINGS = {"acceleration": 3, "repetitions": 8}
 _ALGORITHMS = ("fft", "grappa", "sense", "pruno")
@@ -77,8 +76,7 @@ def _draw_gradients(axes: Axes, emulation: Emulation) -> None:
 
 def _first_kspace(emulation: Emulation) -> np.ndarray:
     """(ky, kx): the magnitude in the first coil."""
-    batches = (block.readouts for block in emulation.source.blocks() if isinstance(block, Block))
-    frame = next(batch for batch in batches if not flagged(batch.headers, Flag.NOISE).any())
+    frame = next(batch for batch in emulation.source.batches() if not flagged(batch.headers, Flag.NOISE).any())
     kspace = np.zeros((emulation.source.header.encoding.encoded.matrix[1], frame.data.shape[-1]))
     kspace[frame.headers["idx"][LINE]] = np.abs(frame.data[:, 0])
     return kspace

@@ -27,3 +27,7 @@ class Source:
     truth: Truth | None = None  # from an image's header to its true magnitude, (y, x) or (z, y, x)
     warnings: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()  # such as how a file was read
+
+    def batches(self) -> Iterator[Readouts]:
+        """The readouts alone, without their clock or the waveforms."""
+        return (block.readouts for block in self.blocks() if isinstance(block, Block))

@@ -10,7 +10,6 @@ import scipy.io
 from twixtools import hdr_def, mdh_def
 
 from scanner_sim.files import open_file
-from scanner_sim.source import Block
 from tests.scans import STEP_1
 
 SUBJECT = "Müller^Erika"
@@ -158,7 +157,7 @@ WRITERS = {
 
 
 def batches(source):
-    return [block.readouts for block in source.blocks() if isinstance(block, Block)]
+    return list(source.batches())
 
 
 def headers_of(source):

@@ -18,7 +18,7 @@ _NUMBERING_OFFSET = 28
 
 
 def centre_out(source: Source) -> Source:
-    readouts = _joined(_batches(source))
+    readouts = _joined(list(source.batches()))
     distance = np.abs(_lines(readouts) - _centre(source))
     ordered = readouts[np.argsort(distance, kind="stable")]
     ordered.headers["flags"] = readouts.headers["flags"]  # "first" and "last" mean in time
@@ -27,13 +27,13 @@ def centre_out(source: Source) -> Source:
 
 def line_by_line(source: Source) -> Source:
     """Each line of every slice before the next line of any."""
-    readouts = _joined(_batches(source))
+    readouts = _joined(list(source.batches()))
     return _playing(source, [readouts[np.argsort(_lines(readouts), kind="stable")]])
 
 
 def renumbered(source: Source) -> Source:
     """Line numbers that run past the matrix. A smaller move would change only the image's phase."""
-    readouts, encoding = _joined(_batches(source)), source.header.encoding
+    readouts, encoding = _joined(list(source.batches())), source.header.encoding
     readouts.headers["idx"][LINE] += _NUMBERING_OFFSET
     moved = Limit(**{name: value + _NUMBERING_OFFSET for name, value in encoding.limits[LINE]})
     encodings = (encoding.model_copy(update={"limits": encoding.limits | {LINE: moved}}),)
@@ -44,7 +44,7 @@ def with_strays(flag: np.uint64) -> Edit:
     """Adds readouts with `flag` that are no part of the image."""
 
     def edit(source: Source) -> Source:
-        lines = _joined(_batches(source))
+        lines = _joined(list(source.batches()))
         stray = lines[np.flatnonzero(_lines(lines) == _centre(source))]
         return _among(source, lines, replace(stray, data=stray.data * _STRAY_GAIN), flag)
 
@@ -53,7 +53,7 @@ def with_strays(flag: np.uint64) -> Edit:
 
 def with_stray_noise(source: Source) -> Source:
     """The scan's noise readouts come first, as usual, and one of them again between the lines."""
-    batches = _batches(source)
+    batches = list(source.batches())
     noise = _joined([batch for batch in batches if flagged(batch.headers, Flag.NOISE).all()])
     lines = _joined([batch for batch in batches if not flagged(batch.headers, Flag.NOISE).any()])
     return _among(source, lines, noise, Flag.NOISE)
@@ -64,10 +64,6 @@ def _among(source: Source, lines: Readouts, strays: Readouts, flag: np.uint64) -
     strays.headers["flags"], strays.headers["idx"][LINE] = flag, _centre(source)
     runs = lines.split(range(0, len(lines), _LINES_PER_STRAY))
     return _playing(source, [strays, *[batch for run in runs for batch in (strays[:1], run)][1:]])
-
-
-def _batches(source: Source) -> list[Readouts]:
-    return [block.readouts for block in source.blocks() if isinstance(block, Block)]
 
 
 def _joined(batches: list[Readouts]) -> Readouts:

@@ -14,7 +14,7 @@ from protocol.header import Encoding
 from protocol.records import LINE, PARTITION, Flag, flagged, frame_keys
 from scanner_sim.cartesian import fitted_magnitude
 from scanner_sim.files.lattice import is_imaging
-from scanner_sim.source import Block, Source
+from scanner_sim.source import Source
 
 Key = tuple[int, ...]
 
@@ -52,7 +52,7 @@ def _images(source: Source) -> Iterator[tuple[Key, np.ndarray | None]]:
     kind = _Lines if encoding.trajectory == "cartesian" else _Shots
     noise: list[Readouts] = []
     whitening, coils = None, 0
-    for readouts in (block.readouts for block in source.blocks() if isinstance(block, Block)):
+    for readouts in source.batches():
         if not coils and (quiet := flagged(readouts.headers, Flag.NOISE)).any():
             noise.append(readouts[quiet])
         if not (imaging := is_imaging(readouts.headers)).any():

@@ -53,8 +53,10 @@ class ScanResult:
 
     def _with_truth(self) -> Iterator[tuple[Image, np.ndarray]]:
         """The images whose truth is known and of their size, each with that truth as (z, y, x)."""
-        for image in self._series if self._truth else ():
-            truth = self._truth(image.header) if self._truth else None
+        if not self._truth:
+            return
+        for image in self._series:
+            truth = self._truth(image.header)
             if truth is not None and (truth := truth.reshape(-1, *truth.shape[-2:])).shape == image.data.shape[1:]:
                 yield image, truth
 

@@ -79,21 +79,21 @@ class ImageSeries:
             self._file.readinto(data.reshape(-1).view(np.uint8).data)
         return Image(header, data, meta)
 
-    def slice_shapes(self, series: int | None = None) -> list[tuple[int, ...]]:
+    def slice_shapes(self) -> list[tuple[int, ...]]:
         """(y, x) of every 2D image; a volume counts as its slices."""
-        return [entry.shape[2:] for entry in self._sorted(series) for _ in range(entry.shape[1])]
+        return [entry.shape[2:] for entry in self._sorted() for _ in range(entry.shape[1])]
 
-    def stack_shape(self, series: int | None = None) -> tuple[int, ...]:
+    def _stack_shape(self) -> tuple[int, ...]:
         """(image, y, x)"""
-        shapes = self.slice_shapes(series)
+        shapes = self.slice_shapes()
         if len(sizes := set(shapes)) > 1:
             raise ScanError(f"images of the sizes {sorted(sizes)} do not make one array; save them as .h5")
         return (len(shapes), *shapes[0]) if shapes else (0, 0, 0)
 
-    def magnitudes(self, series: int | None = None) -> np.ndarray:
+    def magnitudes(self) -> np.ndarray:
         """(image, y, x) float32."""
-        stack, start = np.empty(self.stack_shape(series), np.float32), 0
-        for volume in map(magnitude, self.images(series)):
+        stack, start = np.empty(self._stack_shape(), np.float32), 0
+        for volume in map(magnitude, self):
             stack[start : start + len(volume)] = volume
             start += len(volume)
         return stack

@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import Field
 
 from protocol.errors import InputError
-from protocol.header import CalibrationMode, Encoding, ScanHeader, Space
+from protocol.header import CalibrationMode, Encoding, ScanHeader
 from protocol.records import LINE, Flag, new_readout_headers
 from scanner_sim.emulator.settings import EmulatorSettings, GradientDelay
 from scanner_sim.sequences.excitation import Excitation
@@ -16,7 +16,7 @@ from scanner_sim.sequences.geometry import Geometry, Matrix
 from scanner_sim.sequences.hardware import infeasible
 from scanner_sim.sequences.interface import Diagram, Shots, frame_headers
 from scanner_sim.sequences.line_pattern import LinePattern
-from scanner_sim.sequences.timing import SPOILING_CYCLES_PER_SLICE, delay_steps
+from scanner_sim.sequences.timing import SPOILING_CYCLES_PER_SLICE, stretched_s
 from scanner_sim.sequences.waveforms import integrate, place, shortest_lobes, trapezoid
 from scanner_sim.signal.sampling import Sampling
 
@@ -165,14 +165,11 @@ class EchoPlanar:
 
         # All shots share one echo time, so that the calibration has the images' contrast.
         shortest_te_s = max(train.shortest_te_s for train in trains)
-        te_s = (
-            shortest_te_s
-            + delay_steps(settings, "te_s", settings.te_s or shortest_te_s, shortest_te_s) * settings.raster_s
-        )
+        te_s = stretched_s(settings, "te_s", settings.te_s or shortest_te_s, shortest_te_s)
         played = [train.play(round((te_s - train.shortest_te_s) / settings.raster_s)) for train in trains]
         shortest_tr_s = settings.slices * max(float(diagram.times_s[-1]) for diagram, _, _ in played)
         tr_s = settings.tr_s or max(_USUAL_SHOT_S * settings.slices, shortest_tr_s)
-        tr_s = shortest_tr_s + delay_steps(settings, "tr_s", tr_s, shortest_tr_s) * settings.raster_s
+        tr_s = stretched_s(settings, "tr_s", tr_s, shortest_tr_s)
 
         self._shot_s = tr_s / settings.slices
         self._patterns = [
@@ -206,7 +203,7 @@ class EchoPlanar:
 
 
 def _encoding(settings: EpiSettings, lobe: _Lobe, train_length: int) -> Encoding:
-    recon, lines = settings.recon_space, settings.matrix[1]
+    lines = settings.matrix[1]
     ramp_s = lobe.ramp * settings.raster_s
     times_s = {
         "rampUpTime": ramp_s,
@@ -217,10 +214,8 @@ def _encoding(settings: EpiSettings, lobe: _Lobe, train_length: int) -> Encoding
     }
     counts = {"numSamples": lobe.samples, "etl": train_length, "numberOfNavigators": _NAVIGATORS}
     return Encoding(
-        encoded=Space(
-            matrix=(lobe.samples, lines, 1), fov_m=(recon.fov_m[0] * settings.readout_oversampling, *recon.fov_m[1:])
-        ),
-        recon=recon,
+        encoded=settings.encoded_space(settings.readout_oversampling),
+        recon=settings.recon_space,
         limits={LINE: settings.line_range(lines), **settings.series_limits},
         trajectory="epi",
         trajectory_parameters={name: round(value * 1e6, 6) for name, value in times_s.items()} | counts,

@@ -44,6 +44,13 @@ class Geometry(Options):
     def recon_space(self) -> Space:
         return Space(matrix=(*self.matrix, 1), fov_m=(*self.fov_m, self.slice_thickness_m))
 
+    def encoded_space(self, readout_oversampling: int) -> Space:
+        (width, lines), (fov_x, fov_y) = self.matrix, self.fov_m
+        return Space(
+            matrix=(width * readout_oversampling, lines, 1),
+            fov_m=(fov_x * readout_oversampling, fov_y, self.slice_thickness_m),
+        )
+
     @property
     def series_limits(self) -> dict[str, Limit]:
         return {"slice": Limit(maximum=self.slices - 1), "repetition": Limit(maximum=self.repetitions - 1)}

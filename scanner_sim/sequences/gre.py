@@ -6,14 +6,14 @@ import numpy as np
 from pydantic import Field
 
 from protocol.data import GAMMA_HZ_PER_T
-from protocol.header import Encoding, ScanHeader, Space
+from protocol.header import Encoding, ScanHeader
 from protocol.records import LINE, Flag, new_readout_headers
 from scanner_sim.emulator.settings import EmulatorSettings
 from scanner_sim.sequences.excitation import Excitation
 from scanner_sim.sequences.geometry import Geometry
 from scanner_sim.sequences.interface import Diagram, Shots, frame_headers
 from scanner_sim.sequences.line_pattern import LinePattern
-from scanner_sim.sequences.timing import SPOILING_CYCLES_PER_SLICE, USUAL_TR_S, delay_steps
+from scanner_sim.sequences.timing import SPOILING_CYCLES_PER_SLICE, USUAL_TR_S, delay_steps, stretched_s
 from scanner_sim.sequences.waveforms import integrate, place, ramp_steps, shortest_lobes, trapezoid
 from scanner_sim.signal.sampling import Sampling
 
@@ -56,8 +56,7 @@ class _Timing:
         flat_end = start + len(readout) - 1 - ramp
         points = flat_end + max(ramp + 1, encoders.shape[1], len(spoiler))
         shortest_tr_s = (points - 1) * raster_s
-        delay = delay_steps(settings, "tr_s", settings.tr_s or max(USUAL_TR_S, shortest_tr_s), shortest_tr_s)
-        self.tr_s = shortest_tr_s + delay * raster_s
+        self.tr_s = stretched_s(settings, "tr_s", settings.tr_s or max(USUAL_TR_S, shortest_tr_s), shortest_tr_s)
 
         read, phase, select = np.zeros(points), np.zeros((lines, points)), np.zeros(points)
         place(read, start + 1 - len(prephaser), prephaser)
@@ -84,14 +83,10 @@ class GradientEcho:
         self._settings = settings
         self._timing = timing = _Timing(settings)
         self.diagram = timing.diagram
-        (width, lines), oversampling = settings.matrix, settings.readout_oversampling
-        recon = settings.recon_space
+        lines = settings.matrix[1]
         encoding = Encoding(
-            encoded=Space(
-                matrix=(width * oversampling, lines, 1),
-                fov_m=(recon.fov_m[0] * oversampling, *recon.fov_m[1:]),
-            ),
-            recon=recon,
+            encoded=settings.encoded_space(settings.readout_oversampling),
+            recon=settings.recon_space,
             limits={LINE: settings.line_range(lines), **settings.series_limits},
             acceleration=(settings.acceleration, 1),
             calibration=settings.calibration_mode,

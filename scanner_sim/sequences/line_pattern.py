@@ -1,11 +1,9 @@
 """Which phase-encoding lines a Cartesian scan acquires. `replay` thins files out by the same rules."""
 
-from typing import Literal
-
 import numpy as np
 from pydantic import Field
 
-from protocol.header import Limit
+from protocol.header import CalibrationMode, Limit
 from protocol.options import Options
 from protocol.records import Flag
 
@@ -13,7 +11,7 @@ from protocol.records import Flag
 class LinePattern(Options):
     acceleration: int = Field(1, ge=1, le=16, description="Acquire every R-th line")
     calibration_lines: int = Field(24, ge=0, le=1024, description="Fully sampled central lines, when accelerated")
-    calibration: Literal["embedded", "separate", "interleaved"] = Field(
+    calibration: CalibrationMode = Field(
         "embedded",
         description="Calibration lines within each frame, in a prescan, or from lines that take turns",
     )
@@ -21,7 +19,7 @@ class LinePattern(Options):
     phase_resolution: float = Field(1.0, ge=0.1, le=1, description="Fraction of the lines kept, about the centre")
 
     @property
-    def calibration_mode(self) -> Literal["embedded", "separate", "interleaved"] | None:
+    def calibration_mode(self) -> CalibrationMode | None:
         """What the scan's header says."""
         lacking = self.calibration_lines == 0 and self.calibration != "interleaved"
         unneeded = self.acceleration == 1 and self.calibration != "separate"

@@ -21,7 +21,7 @@ from scanner_sim.sequences.excitation import Excitation
 from scanner_sim.sequences.geometry import Geometry
 from scanner_sim.sequences.gre import GradientEcho, GreSettings
 from scanner_sim.sequences.interface import Diagram, Shots, frame_headers
-from scanner_sim.sequences.timing import SPOILING_CYCLES_PER_SLICE, USUAL_TR_S, delay_steps
+from scanner_sim.sequences.timing import SPOILING_CYCLES_PER_SLICE, USUAL_TR_S, delay_steps, stretched_s
 from scanner_sim.sequences.waveforms import integrate, place, ramp_steps, shortest_lobes
 from scanner_sim.signal.sampling import Sampling
 
@@ -92,8 +92,7 @@ class _Timing:
         readout_end = start + len(readout) - 1
         points = max(start - len(lead) + len(played), readout_end + len(spoiler))
         shortest_tr_s = (points - 1) * raster_s
-        delay = delay_steps(settings, "tr_s", settings.tr_s or max(USUAL_TR_S, shortest_tr_s), shortest_tr_s)
-        self.tr_s = shortest_tr_s + delay * raster_s
+        self.tr_s = stretched_s(settings, "tr_s", settings.tr_s or max(USUAL_TR_S, shortest_tr_s), shortest_tr_s)
 
         self.in_plane, self.select = np.zeros(points, complex), np.zeros(points)
         place(self.in_plane, start - len(lead), played)

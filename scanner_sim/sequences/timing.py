@@ -15,3 +15,8 @@ def delay_steps(hardware: Hardware, name: str, wanted_s: float, shortest_s: floa
         )
         raise infeasible(name, wanted_s, reason, shortest_s)
     return round((wanted_s - shortest_s) / hardware.raster_s)
+
+
+def stretched_s(hardware: Hardware, name: str, wanted_s: float, shortest_s: float) -> float:
+    """The time that those steps give: the nearest to the wanted one that can be played."""
+    return shortest_s + delay_steps(hardware, name, wanted_s, shortest_s) * hardware.raster_s
