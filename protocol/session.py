@@ -8,7 +8,7 @@ from protocol.data import Gradients, Images, Readouts, Waveform
 from protocol.errors import ProtocolError
 
 
-class Role(enum.Enum):
+class Sender(enum.Enum):
     CLIENT = "client"
     SERVER = "server"
 
@@ -25,29 +25,29 @@ def _stay(state: State, *kinds: type) -> dict[type, State]:
     return dict.fromkeys(kinds, state)
 
 
-def _while_running(state: State) -> dict[Role, dict[type, State]]:
+def _while_running(state: State) -> dict[Sender, dict[type, State]]:
     # Data stays legal after `finish`, which may overtake a late readout.
     return {
-        Role.CLIENT: _stay(state, Readouts, Gradients, Images, Waveform, m.Heartbeat) | {m.Abort: State.CLOSED},
-        Role.SERVER: _stay(state, m.Ack, m.Result, m.Notice, m.Heartbeat) | {m.End: State.CLOSED},
+        Sender.CLIENT: _stay(state, Readouts, Gradients, Images, Waveform, m.Heartbeat) | {m.Abort: State.CLOSED},
+        Sender.SERVER: _stay(state, m.Ack, m.Result, m.Notice, m.Heartbeat) | {m.End: State.CLOSED},
     }
 
 
 # state -> sender -> message type -> next state
-TRANSITIONS: dict[State, dict[Role, dict[type, State]]] = {
+TRANSITIONS: dict[State, dict[Sender, dict[type, State]]] = {
     State.IDLE: {
-        Role.CLIENT: _stay(State.IDLE, m.ListAlgorithms) | {m.Open: State.OPENING},
-        Role.SERVER: _stay(State.IDLE, m.Algorithms) | {m.End: State.CLOSED},
+        Sender.CLIENT: _stay(State.IDLE, m.ListAlgorithms) | {m.Open: State.OPENING},
+        Sender.SERVER: _stay(State.IDLE, m.Algorithms) | {m.End: State.CLOSED},
     },
     State.OPENING: {
-        Role.CLIENT: _stay(State.OPENING, m.Heartbeat) | {m.Abort: State.CLOSED},
-        Role.SERVER: _stay(State.OPENING, m.Heartbeat) | {m.Accept: State.STREAMING, m.End: State.CLOSED},
+        Sender.CLIENT: _stay(State.OPENING, m.Heartbeat) | {m.Abort: State.CLOSED},
+        Sender.SERVER: _stay(State.OPENING, m.Heartbeat) | {m.Accept: State.STREAMING, m.End: State.CLOSED},
     },
     State.STREAMING: _while_running(State.STREAMING),
     State.FINISHING: _while_running(State.FINISHING),
-    State.CLOSED: {Role.CLIENT: {}, Role.SERVER: {}},
+    State.CLOSED: {Sender.CLIENT: {}, Sender.SERVER: {}},
 }
-TRANSITIONS[State.STREAMING][Role.CLIENT][m.Finish] = State.FINISHING
+TRANSITIONS[State.STREAMING][Sender.CLIENT][m.Finish] = State.FINISHING
 
 
 class Session:
@@ -56,7 +56,7 @@ class Session:
     def __init__(self) -> None:
         self.state = State.IDLE
 
-    def advance(self, sender: Role, message: m.Message) -> None:
+    def advance(self, sender: Sender, message: m.Message) -> None:
         following = TRANSITIONS[self.state][sender].get(type(message))
         if following is None:
             raise ProtocolError(

@@ -16,7 +16,7 @@ from recon_server.assembly.assembled import Kspace
 from recon_server.assembly.shots import check_trajectory
 from recon_server.frames.frame import Frame
 from recon_server.frames.inspection import NO_ECHO, Content, inspect
-from recon_server.frames.volumes import Layout, Planes
+from recon_server.frames.volumes import PlaneLayout, Planes
 from recon_server.images.reconstruction import Reconstruction, VolumeReconstruction
 from recon_server.numerics.sampling import acquired
 from recon_server.numerics.threads import running_job
@@ -81,7 +81,7 @@ def _volume(
     nonzero = np.logical_or.reduce([coil != 0 for coil in samples])
     kspace = Kspace(samples.swapaxes(0, 1), nonzero.any(axis=2, keepdims=True) & nonzero.any(axis=(0, 1)))
     size = samples.shape[1:] if shape is None else _image_shape(shape, "zyx")
-    layout, reference = Layout(size, size).fitted_to(kspace.mask), None
+    layout, reference = PlaneLayout(size, size).fitted_to(kspace.mask), None
     if block is not None:
         reference = Kspace(block.swapaxes(0, 1), np.ones(block.shape[1:], bool))
     planes = Planes(Frame(samples[:, 0], kspace.mask[0], samples.shape[2:]), kspace, reference, layout)

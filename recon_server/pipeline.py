@@ -29,7 +29,7 @@ from recon_server.assembly.assembler import Assembler
 from recon_server.frames.compression import Compression
 from recon_server.frames.frame import Frame, Learned
 from recon_server.frames.planes import Cutter, early_planes
-from recon_server.frames.volumes import Layout, Planes
+from recon_server.frames.volumes import PlaneLayout, Planes
 from recon_server.images.outcome import Outcome, PlaneImage, make_outcome
 from recon_server.images.reconstruction import Reconstruction, Shape
 from recon_server.images.steps.running import ConfiguredStep, run_step
@@ -101,7 +101,9 @@ class PlaneCalibration:
 class SlabCalibration:
     """The calibration of one slice, or those of all planes of a volume."""
 
-    def __init__(self, recipe: Recipe, first: Sequence[Frame] | Planes, layout: Layout, unfold: bool = True) -> None:
+    def __init__(
+        self, recipe: Recipe, first: Sequence[Frame] | Planes, layout: PlaneLayout, unfold: bool = True
+    ) -> None:
         context, models = (
             auto.Context(len(first) > 1, unfold),
             first.models if isinstance(first, Planes) else range(len(first)),

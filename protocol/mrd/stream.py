@@ -196,13 +196,6 @@ class StreamParser:
             if item is not None:
                 yield item
 
-    def feed(self, data: bytes | memoryview) -> Iterator[Item]:
-        """`space` and `parse` in one, for bytes that are already in memory."""
-        for start in range(0, len(data), self._chunk_bytes):
-            chunk = data[start : start + self._chunk_bytes]
-            self.space()[: len(chunk)] = chunk
-            yield from self.parse(len(chunk))
-
     def _take(self, size: int) -> np.ndarray:
         limits.require_at_most("an MRD message's size in bytes", size, limits.MESSAGE_BYTES)
         if self._cursor + size > self._end:

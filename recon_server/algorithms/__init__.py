@@ -1,1 +1,1 @@
-"""Stage 4, from Frame to Estimate: the reconstruction algorithms, and the registry that names them."""
+"""Stage 4, from Frame to Estimate: the reconstruction algorithms."""

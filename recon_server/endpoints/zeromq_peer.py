@@ -11,7 +11,7 @@ from protocol.data import Gradients, Input, Waveform
 from protocol.errors import ProtocolError, ScanInterruptedError, SpinwireError
 from protocol.messages import Abort, Ack, Finish, Message, Open
 from protocol.numbering import Sequencer
-from protocol.session import Role, Session
+from protocol.session import Sender, Session
 from recon_server.scans.scan import Scan
 from recon_server.scans.services import Services
 
@@ -26,7 +26,7 @@ class Peer:
     def __init__(self, request: Open, services: Services, wake: Callable[[], None]) -> None:
         self.scan_id = request.scan
         self.session = Session()
-        self.session.advance(Role.CLIENT, request)
+        self.session.advance(Sender.CLIENT, request)
         self.outbox: deque[tuple[Message, list[codec.Buffer]]] = deque()  # each with its frames
         self.heard_at = self.sent_at = time.monotonic()
         self._wake = wake
@@ -46,7 +46,7 @@ class Peer:
 
     def receive(self, message: Message) -> None:
         self.heard_at = time.monotonic()
-        self.session.advance(Role.CLIENT, message)
+        self.session.advance(Sender.CLIENT, message)
         if isinstance(message, Abort):
             self.drop("the client gave the scan up")
         elif self._stopping:
@@ -86,7 +86,7 @@ class Peer:
         """The first message of the outbox has left."""
         self.sent_at = time.monotonic()
         with self._room:
-            self.session.advance(Role.SERVER, self.outbox.popleft()[0])
+            self.session.advance(Sender.SERVER, self.outbox.popleft()[0])
             self._room.notify_all()
 
     def _send(self, message: Message) -> None:

@@ -16,7 +16,7 @@ from recon_server.frames.ghosts import remove_residual_ghost
 from recon_server.frames.gradient_delay import estimate_delay, without_delay
 from recon_server.frames.inspection import Content, inspect
 from recon_server.frames.multiband import SliceSeparator
-from recon_server.frames.volumes import SLICES, Layout, Planes, lacks_partitions, model_planes, reference_planes
+from recon_server.frames.volumes import SLICES, PlaneLayout, Planes, lacks_partitions, model_planes, reference_planes
 from recon_server.numerics.sampling import has_gaps, whole_lines
 from recon_server.parameters import CommonParameters
 from recon_server.spaces import Y, Z, zero_filled_size
@@ -37,7 +37,7 @@ class Slab:
 @dataclass(frozen=True, eq=False)
 class CutFrame:
     slabs: list[Slab]  # those with the same header are averages of one image
-    layout: Layout
+    layout: PlaneLayout
     content: Content
     notices: list[Notice]
     meta: dict[str, list[str]]
@@ -107,13 +107,13 @@ class Cutter:
         return Slab(planes, frame.header)
 
 
-def image_layout(encoding: Encoding, kspace: Kspace) -> Layout:
+def image_layout(encoding: Encoding, kspace: Kspace) -> PlaneLayout:
     """The layout of the image as a stack of slices."""
     width, height, depth = encoding.recon.matrix
     rows = zero_filled_size(encoding, Y) if kspace.trajectory is None else height
     if len(kspace.mask) == 1:
-        return Layout((1, rows, width), (1, height, width))
-    return Layout((zero_filled_size(encoding, Z), rows, width), (depth, height, width))
+        return PlaneLayout((1, rows, width), (1, height, width))
+    return PlaneLayout((zero_filled_size(encoding, Z), rows, width), (depth, height, width))
 
 
 def early_planes(early: EarlyReference, learned: Learned) -> list[Frame]:

@@ -23,7 +23,7 @@ _SHARING = 96  # a plane's calibration also serves its neighbours within FOV / t
 
 
 @dataclass(frozen=True)
-class Layout:
+class PlaneLayout:
     """How a frame's planes make up its image. Sizes are (z, y, x)."""
 
     zero_filled: tuple[int, ...]
@@ -73,7 +73,7 @@ def _asymmetry(mask: np.ndarray, axis: int) -> float:
 class Planes:
     """A volume's planes, zero-filled on demand, so that only the acquired lines take memory."""
 
-    def __init__(self, described: Frame, kspace: Kspace, reference: Kspace | None, layout: Layout) -> None:
+    def __init__(self, described: Frame, kspace: Kspace, reference: Kspace | None, layout: PlaneLayout) -> None:
         """`described` has what the planes share, beside their samples and mask."""
         self.layout, lines = layout, np.any(kspace.mask, axis=2)
         reference = reference or _calibration_block(kspace, lines, layout)
@@ -119,7 +119,7 @@ def model_planes(planes: np.ndarray, shared: bool) -> list[int]:
     return models
 
 
-def reference_planes(reference: Kspace, layout: Layout) -> np.ndarray:
+def reference_planes(reference: Kspace, layout: PlaneLayout) -> np.ndarray:
     """(plane, coil, row, column), fully sampled."""
     if layout.axes == SLICES:
         return _transformed(reference.data, (np.arange(reference.data.shape[2]),), layout)
@@ -130,7 +130,7 @@ def reference_planes(reference: Kspace, layout: Layout) -> np.ndarray:
     return planes.reshape(*planes.shape[:2], *shape)
 
 
-def _transformed(data: np.ndarray, places: tuple[np.ndarray, ...], layout: Layout) -> np.ndarray:
+def _transformed(data: np.ndarray, places: tuple[np.ndarray, ...], layout: PlaneLayout) -> np.ndarray:
     """(plane, coil, place, ...) from (kz, coil, ky, kx). The `places` are rows of slices, or else single samples."""
     across, (depth, coils, _, width) = layout.axes[0], data.shape
     size, count = layout.zero_filled[across], len(places[0])
@@ -155,7 +155,7 @@ def _rows_of_every_slice(lines: np.ndarray) -> np.ndarray:
     return np.any(lines & lattice.mask(lines.shape), axis=0) | lines[lines.any(axis=1)].all(axis=0)
 
 
-def _calibration_block(kspace: Kspace, lines: np.ndarray, layout: Layout) -> Kspace | None:
+def _calibration_block(kspace: Kspace, lines: np.ndarray, layout: PlaneLayout) -> Kspace | None:
     """The volume's own fully sampled centre, where it has gaps."""
     if not (enclosed(lines, axis=0) | enclosed(lines, axis=1))[~lines].any():
         return None

@@ -10,7 +10,7 @@ import scipy
 from protocol.errors import ScanError
 from recon_server.algorithms.interface import Estimate
 from recon_server.assembly.assembled import Kspace
-from recon_server.frames.volumes import Layout
+from recon_server.frames.volumes import PlaneLayout
 from recon_server.numerics.coils import combine_with_phase, magnitude_image, root_sum_of_squares
 from recon_server.numerics.fourier import resize, to_image, to_kspace
 
@@ -89,7 +89,7 @@ class Reconstruction:
 
 
 class VolumeReconstruction(Reconstruction):
-    def __init__(self, planes: Sequence[Reconstruction], layout: Layout, acquired: Kspace) -> None:
+    def __init__(self, planes: Sequence[Reconstruction], layout: PlaneLayout, acquired: Kspace) -> None:
         self._planes, self._layout, self._acquired = planes, layout, acquired
         self.image = layout.stacked([plane.image for plane in planes])
         self.maps = {name: layout.stacked([plane.maps[name] for plane in planes]) for name in planes[0].maps}

@@ -86,9 +86,8 @@ def _eigenvectors(kernels: np.ndarray, sets: int, grid: Sequence[int]) -> tuple[
 
 def _with_smooth_phase(vectors: np.ndarray, subspace: PatchSubspace) -> np.ndarray:
     """An eigenvector's phase is arbitrary. Take it relative to the strongest virtual coil."""
-    principal = np.linalg.eigh(coil_covariance(np.moveaxis(subspace.vectors * np.sqrt(subspace.powers), 2, 0)))[1][
-        :, -1
-    ]
+    covariance = coil_covariance(np.moveaxis(subspace.vectors * np.sqrt(subspace.powers), 2, 0))
+    principal = np.linalg.eigh(covariance).eigenvectors[:, -1]
     phase = np.angle(np.tensordot(principal.conj(), vectors, (0, 1)))
     return vectors * np.exp(-1j * phase).astype(np.complex64)[:, None]
 

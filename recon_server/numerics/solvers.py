@@ -15,7 +15,6 @@ def conjugate_gradients(
     *,
     iterations: int,
     tolerance: float,
-    start: np.ndarray | None = None,
     preconditioner: Operator | None = None,
 ) -> np.ndarray:
     """The x with operator(x) = right_side, for a Hermitian operator that is positive semi-definite.
@@ -29,13 +28,7 @@ def conjugate_gradients(
         return np.zeros_like(right_side)
     residual = right_side / scale
     enough = tolerance**2 * _inner(residual, residual)
-    if start is None:
-        solution = np.zeros_like(residual)
-    else:
-        solution = start / scale
-        residual -= operator(solution)
-
-    direction, previous = np.zeros_like(residual), np.inf
+    solution, direction, previous = np.zeros_like(residual), np.zeros_like(residual), np.inf
     for _ in range(iterations):
         checkpoint()
         if _inner(residual, residual) <= enough:

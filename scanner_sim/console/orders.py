@@ -53,27 +53,27 @@ class Order(BaseModel):
 
 
 @dataclass(frozen=True)
-class Prepared:
+class ReadyScan:
     source: Source
     diagram: Diagram | None  # raw data has none, unless its Pulseq file is named
     from_uploads: bool  # then only the token's holder may see it
 
 
-def prepare(order: Order, uploads: Uploads | None) -> Prepared:
+def prepare(order: Order, uploads: Uploads | None) -> ReadyScan:
     """`uploads` is None for a request without the token."""
     if order.file is None:
         files = _named_files(find_preset(order.preset).settings, order, uploads)
         emulation = emulate_preset(order.preset, canonical_keys(order.settings, "setting") | files)
-        return Prepared(emulation.source, emulation.sequence.diagram, bool(files))
+        return ReadyScan(emulation.source, emulation.sequence.diagram, bool(files))
     assert uploads is not None
     if order.replays:
         source, named = open_replay(order, uploads), ReplaySettings.parse(order.settings, "setting").sequence
         played = read_sequence(uploads.path(named)) if named else None
-        return Prepared(source, played.diagram if played else None, True)
+        return ReadyScan(source, played.diagram if played else None, True)
     settings = canonical_keys(order.settings, "setting") | _named_files(PulseqSettings, order, uploads)
     parsed = PulseqSettings.parse(settings, "setting")
     sequence = PulseqSequence(uploads.path(order.file, "preset"), parsed)
-    return Prepared(Emulation(sequence, parsed).source, sequence.diagram, True)
+    return ReadyScan(Emulation(sequence, parsed).source, sequence.diagram, True)
 
 
 def open_replay(order: Order, uploads: Uploads) -> Source:

@@ -13,7 +13,7 @@ from protocol.errors import InputError, SpinwireError
 from protocol.records import FRAME_COUNTERS, PARTITION
 from scanner_sim.console.diagram import describe_diagram
 from scanner_sim.console.kspace import KspacePicture
-from scanner_sim.console.orders import Order, Prepared
+from scanner_sim.console.orders import Order, ReadyScan
 from scanner_sim.console.pictures import Pictures
 from scanner_sim.run.recorder import Recorder, ScanCancelledError, Watcher
 from scanner_sim.run.result import ScanResult
@@ -27,7 +27,7 @@ class Run(Watcher):
     """It only records the latest state. Pictures are made when a page asks, so no page can slow the scan."""
 
     def __init__(
-        self, number: int, order: Order, prepared: Prepared, options: RunOptions, reword: Callable[[str], str]
+        self, number: int, order: Order, prepared: ReadyScan, options: RunOptions, reword: Callable[[str], str]
     ) -> None:
         """`reword` is applied to each message for the page."""
         self.number, self.order, self.prepared, self.source = number, order, prepared, prepared.source

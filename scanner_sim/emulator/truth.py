@@ -98,16 +98,12 @@ class IdealImages:
         return cells < cells.min() + 0.25
 
     @cached_property
-    def _cartesian(self) -> bool:
-        return self._encoding.has_lines
-
-    @cached_property
     def _full_sampling(self) -> Sampling:
         """All of k-space. What lies outside the encoded FOV folds in, as in any scan."""
         encoded, recon, axes = self._encoding.encoded, self._encoding.recon, []
         for size, fov_m, encoded_m in zip(recon.matrix[:2], recon.fov_m, encoded.fov_m, strict=False):
             # A non-Cartesian scan has no fold-over at the FOV's edge, so its truth is cropped from a wider one.
-            count = round(size * (encoded_m / fov_m if self._cartesian else 2))
+            count = round(size * (encoded_m / fov_m if self._encoding.has_lines else 2))
             axes.append((np.arange(count) - count // 2) * size / (count * fov_m))
         k_per_m = np.stack(np.meshgrid(*axes), axis=-1)
         return Sampling(k_per_m, np.broadcast_to(0.0, k_per_m.shape[:2]), 0, 1, 0)
@@ -136,7 +132,7 @@ class IdealImages:
             return np.zeros((height, width), np.float32)
         kspace = np.sum([self._subject.snapshot(plane, full, own, view.time_s) for plane, own in sections], axis=0)
         kspace, (rows, columns, _) = kspace.transpose(1, 0, 2), full.k_per_m.shape
-        if not self._cartesian:
+        if not self._encoding.has_lines:
             kspace = kspace * (
                 np.linalg.norm(full.k_per_m * self._encoding.recon.fov_m[:2] / (width, height), axis=-1) <= 0.5
             )

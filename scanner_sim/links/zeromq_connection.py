@@ -12,7 +12,7 @@ from protocol import addresses, codec, limits
 from protocol.errors import InputError, ProtocolError, ScanError
 from protocol.keys import read_key_pair, read_public_key
 from protocol.messages import Algorithms, ListAlgorithms, Message
-from protocol.session import Role, Session, State
+from protocol.session import Sender, Session, State
 from scanner_sim.links.interface import CONNECT_TIMEOUT_S, LinkOptions, sleep_if_below_1_ms
 
 _EVENTS = (
@@ -63,7 +63,7 @@ class Connection:
 
     def send(self, message: Message) -> None:
         frames = codec.encode(message)
-        self.session.advance(Role.CLIENT, message)
+        self.session.advance(Sender.CLIENT, message)
         with suppress(zmq.Again):  # the handshake has failed, which `receive` reports
             self._socket.send_multipart(frames, zmq.NOBLOCK, copy=False)
         self.sent_at = time.monotonic()
@@ -76,7 +76,7 @@ class Connection:
         while ready and self._open and self._socket.poll(0):
             message = self._decode([frame.buffer for frame in self._socket.recv_multipart(copy=False)])
             self._heard_at = time.monotonic()
-            self.session.advance(Role.SERVER, message)
+            self.session.advance(Sender.SERVER, message)
             yield message
         if self._monitor in ready and self._open:
             # pyzmq's own reader of these would load asyncio.

@@ -13,7 +13,7 @@ from scanner_sim.signal.timeline import Pulse, Slab, Timeline, Waveforms
 
 
 @dataclass(frozen=True, eq=False)
-class Block:
+class SequenceBlock:
     """Gradients on the raster that start and end at zero, and RF pulses. Times count from the block's start."""
 
     amplitudes_t_per_m: np.ndarray  # (3, point): read, phase and slice axes
@@ -48,7 +48,7 @@ class Block:
 class Played(NamedTuple):
     """One occurrence of a block, with its start time and phase encoding."""
 
-    block: Block
+    block: SequenceBlock
     start_s: float
     ky_per_m: float = 0.0
     kz_per_m: float = 0.0

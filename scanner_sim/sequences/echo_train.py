@@ -8,7 +8,7 @@ from pydantic import Field
 
 from protocol.header import CalibrationMode
 from protocol.records import LINE, Flag, new_readout_headers
-from scanner_sim.sequences.blocks import Block
+from scanner_sim.sequences.blocks import SequenceBlock
 from scanner_sim.sequences.diffusion import Refocusing
 from scanner_sim.sequences.excitation import FAST, SHARP, Excitation
 from scanner_sim.sequences.geometry import Geometry, Matrix
@@ -156,7 +156,7 @@ class Train:
             )
         self.shortest_te_s = float(steps) * settings.raster_s
 
-    def play(self, te_s: float) -> tuple[Block, np.ndarray, Sampling]:
+    def play(self, te_s: float) -> tuple[SequenceBlock, np.ndarray, Sampling]:
         """The shot's block, the start and end of each ADC window, and its sampling, with the TR still unset."""
         settings, lobe, raster_s, excited = self._settings, self._lobe, self._settings.raster_s, self._excitation.centre
         starts = self._starts + round(te_s / raster_s - self._to_echo) * (np.arange(len(self._starts)) >= NAVIGATORS)
@@ -189,4 +189,8 @@ class Train:
         settings.check(waveforms, "the echo train")
         kz_per_m = self.kz_per_m if len(self.bands_m) > 1 else None
         sampling = Sampling(k_per_m, since_s, te_s, math.inf, settings.flip_deg, dephasing_s, kz_per_m=kz_per_m)
-        return Block(waveforms, raster_s, tuple(pulses)), opens_s + np.array([0, lobe.samples * lobe.dwell_s]), sampling
+        return (
+            SequenceBlock(waveforms, raster_s, tuple(pulses)),
+            opens_s + np.array([0, lobe.samples * lobe.dwell_s]),
+            sampling,
+        )

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from protocol.data import GAMMA_HZ_PER_T
-from scanner_sim.sequences.blocks import Block
+from scanner_sim.sequences.blocks import SequenceBlock
 from scanner_sim.sequences.hardware import Hardware
 from scanner_sim.sequences.waveforms import ramp_steps, shortest_lobes, total_area_per_m, trapezoid
 from scanner_sim.signal.timeline import Pulse, RfShape
@@ -72,10 +72,10 @@ def _sinc(duration_s: float, time_bandwidth: float, bands_hz: tuple[float, ...])
     return RfShape(envelope * carriers / (envelope.mean() * duration_s), duration_s / count, duration_s / 2)
 
 
-def inversion(hardware: Hardware) -> Block:
+def inversion(hardware: Hardware) -> SequenceBlock:
     """An adiabatic inversion (hyperbolic secant), which is insensitive to B1+, and a spoiler."""
     count = round(_INVERSION_S / _RF_STEP_S)
     envelope = 1 / np.cosh(_SECANT_PER_S * _RF_STEP_S * (np.arange(count) + 0.5 - count / 2))
     shape = RfShape(envelope ** (1 + 1j * _SECANT_SWEEP), _RF_STEP_S, _INVERSION_S / 2)
     select = np.concatenate([np.zeros(hardware.ticks(_INVERSION_S)), shortest_lobes(_SPOILER_PER_M, hardware)])
-    return Block(np.outer([1, 0, 1], select), hardware.raster_s, (Pulse(shape, _INVERSION_HZ, shape.centre_s),))
+    return SequenceBlock(np.outer([1, 0, 1], select), hardware.raster_s, (Pulse(shape, _INVERSION_HZ, shape.centre_s),))

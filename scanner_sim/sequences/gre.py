@@ -5,7 +5,7 @@ from typing import Literal
 import numpy as np
 from pydantic import Field
 
-from scanner_sim.sequences.blocks import Block, Played
+from scanner_sim.sequences.blocks import Played, SequenceBlock
 from scanner_sim.sequences.cartesian import SLAB_SHARE, CartesianSequence, CartesianSettings, Schedule
 from scanner_sim.sequences.excitation import FAST, SLAB, Excitation, inversion
 from scanner_sim.sequences.geometry import Geometry, Matrix
@@ -104,7 +104,7 @@ class GradientEcho(CartesianSequence):
             place(axis, flat_end, -lobe)
         place(select, 0, excitation.waveform)
         place(select, flat_end + len(along_z) - 1, last)
-        self._block = Block(gradients, raster_s, (excitation.pulse(settings.flip_angle_deg),), encoders)
+        self._block = SequenceBlock(gradients, raster_s, (excitation.pulse(settings.flip_angle_deg),), encoders)
         settings.check(self._block.encoded(*settings.encoding_per_m(0, 0)), "the gradient echo")
 
         self._excited_s, self._first_sample_s = excitation.centre * raster_s, (starts + ramp) * raster_s + dwell_s / 2

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from pydantic import Field
 
-from scanner_sim.sequences.blocks import Block, Played
+from scanner_sim.sequences.blocks import Played, SequenceBlock
 from scanner_sim.sequences.cartesian import SLAB_SHARE, CartesianSequence, CartesianSettings, Schedule
 from scanner_sim.sequences.excitation import SHARP, SLAB, Excitation, inversion
 from scanner_sim.sequences.geometry import Geometry, Matrix
@@ -69,8 +69,10 @@ class TurboSpinEcho(CartesianSequence):
             place(axis, ends, -lobe)
         for select in first[2], period[2]:
             place(select, len(select) - len(crusher), crusher)
-        self._first = Block(first, raster_s, (excite.pulse(self.flip_angle_deg),))
-        self._period = Block(period, raster_s, (refocus.pulse(settings.refocusing_deg, phase_rad=np.pi / 2),), encoders)
+        self._first = SequenceBlock(first, raster_s, (excite.pulse(self.flip_angle_deg),))
+        self._period = SequenceBlock(
+            period, raster_s, (refocus.pulse(settings.refocusing_deg, phase_rad=np.pi / 2),), encoders
+        )
         settings.check(np.hstack([first, self._period.encoded(*settings.encoding_per_m(0, 0))]), "the echo train")
 
         self._inversion, self._lead_s = inversion(settings) if settings.ti_s else None, 0.0
@@ -94,7 +96,9 @@ class TurboSpinEcho(CartesianSequence):
         (refocusing,) = self._period.pulses
         centres_s = self._first.duration_s + refocusing.centre_s + self._spacing_s * np.arange(2)
         pulses = (*self._first.pulses, *(replace(refocusing, centre_s=centre_s) for centre_s in centres_s))
-        self.diagram = Block(shown, raster_s, pulses).diagram(echoes_s + (steps[[0, -1]] + (-0.5, 0.5)) * dwell_s)
+        self.diagram = SequenceBlock(shown, raster_s, pulses).diagram(
+            echoes_s + (steps[[0, -1]] + (-0.5, 0.5)) * dwell_s
+        )
         super().__init__(settings)
 
     def schedule(self, k_per_m: np.ndarray, fresh: bool) -> Schedule:

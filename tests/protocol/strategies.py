@@ -110,8 +110,17 @@ def decodes_or_refuses(frames):
         assert str(error).startswith("bad ")
 
 
+def fed(parser, data):
+    """The items that the parser finds in bytes, given as a socket would give them."""
+    while data:
+        space = parser.space()
+        chunk, data = data[: len(space)], data[len(space) :]
+        space[: len(chunk)] = chunk
+        yield from parser.parse(len(chunk))
+
+
 def parses_or_refuses(data):
     try:
-        assert all(isinstance(item, stream.Item) for item in stream.StreamParser(512).feed(data))
+        assert all(isinstance(item, stream.Item) for item in fed(stream.StreamParser(512), data))
     except InputError as error:
         assert str(error)

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from protocol.codec import type_name
 from protocol.errors import ProtocolError
-from protocol.session import Role, Session, State
+from protocol.session import Sender, Session, State
 from tests.protocol.strategies import MESSAGES
 
 # The specification's table, stated again as a grammar over "sender:type " words.
@@ -17,10 +17,10 @@ LEGAL = re.compile(
     r"|server:end )?"
 )
 BY_NAME = {type_name(message): message for message in MESSAGES}
-START = [(Role.CLIENT, "open"), (Role.SERVER, "accept"), (Role.CLIENT, "finish")]
+START = [(Sender.CLIENT, "open"), (Sender.SERVER, "accept"), (Sender.CLIENT, "finish")]
 
 
-@given(st.integers(0, 3), st.lists(st.tuples(st.sampled_from(Role), st.sampled_from(sorted(BY_NAME))), max_size=40))
+@given(st.integers(0, 3), st.lists(st.tuples(st.sampled_from(Sender), st.sampled_from(sorted(BY_NAME))), max_size=40))
 def test_the_table_allows_just_what_the_grammar_does(depth, attempts):
     session, history = Session(), ""
     for sender, name in START[:depth] + attempts:

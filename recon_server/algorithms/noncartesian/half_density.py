@@ -134,6 +134,5 @@ class Completed:
             trajectory=np.vstack([frame.trajectory, -frame.trajectory]),
             density=None if frame.density is None else np.vstack([frame.density, frame.density]),
         )
-        return whole, (_NOT_REAL,) if isinstance(plan, _RealObject) and plan.misfit(
-            samples
-        ) >= _MAX_MISFIT_IF_REAL else ()
+        has_phase = isinstance(plan, _RealObject) and plan.misfit(samples) >= _MAX_MISFIT_IF_REAL
+        return whole, (_NOT_REAL,) if has_phase else ()

@@ -9,7 +9,7 @@ from protocol.header import CalibrationMode, Limit
 from protocol.records import LINE, PARTITION, Flag, flagged
 from scanner_sim.sequences.pulseq.counters import count_echoes, count_repetitions, frames, label_values, trains
 from scanner_sim.sequences.pulseq.echoes import Echo
-from scanner_sim.sequences.pulseq.layout import Layout
+from scanner_sim.sequences.pulseq.layout import KspaceLayout
 
 Warn = Callable[[str], None]
 _LANDMARKS = 5
@@ -17,7 +17,7 @@ _MOST_LINES = 1 << 20
 _DIRECTIONS = np.array([[1, 0, 1], [0, 1, 1]])
 
 
-def encode_lines(headers: np.ndarray, echoes: list[Echo], layout: Layout, warn: Warn) -> dict[str, Any]:
+def encode_lines(headers: np.ndarray, echoes: list[Echo], layout: KspaceLayout, warn: Warn) -> dict[str, Any]:
     """Fills in the headers of a Cartesian scan, and returns the fields of its Encoding."""
     assert layout.lines is not None
     imaging = np.flatnonzero(~flagged(headers, Flag.NOT_IMAGING))
@@ -73,7 +73,7 @@ def _centre(headers: np.ndarray, imaging: np.ndarray, columns: np.ndarray, trim:
 
 
 def _flag_phase_references(
-    headers: np.ndarray, echoes: list[Echo], lines: np.ndarray, backwards: np.ndarray, layout: Layout
+    headers: np.ndarray, echoes: list[Echo], lines: np.ndarray, backwards: np.ndarray, layout: KspaceLayout
 ) -> None:
     """Flags as phase correction an EPI train's navigators, and its first echoes if they repeat one line."""
     imaging = np.flatnonzero(~flagged(headers, Flag.NOT_IMAGING))
@@ -130,7 +130,7 @@ def _parallel_imaging(headers: np.ndarray, lines: np.ndarray) -> tuple[int, Cali
     return spacing, "embedded"
 
 
-def encode_shots(headers: np.ndarray, echoes: list[Echo], layout: Layout, warn: Warn) -> dict[str, Any]:
+def encode_shots(headers: np.ndarray, echoes: list[Echo], layout: KspaceLayout, warn: Warn) -> dict[str, Any]:
     """Fills in the headers of a non-Cartesian scan, and returns the fields of its Encoding."""
     cells = [echo.k_per_m @ layout.axes.T * (layout.x.recon_fov_m, layout.y.recon_fov_m) for echo in echoes]
     headers["center_sample"] = [np.hypot(*path.T).argmin() for path in cells]

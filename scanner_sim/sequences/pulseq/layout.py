@@ -29,7 +29,7 @@ class Axis:
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class KspaceLayout:
     axes: np.ndarray  # (2, 3): the read and phase directions
     x: Axis
     y: Axis
@@ -55,7 +55,7 @@ def slice_normal(gradients_hz_per_m: np.ndarray, paths: list[np.ndarray]) -> np.
     return _positive(directions[0])
 
 
-def find_layout(paths: list[np.ndarray], normal: np.ndarray, fov_m: np.ndarray | None, volume: bool) -> Layout:
+def find_layout(paths: list[np.ndarray], normal: np.ndarray, fov_m: np.ndarray | None, volume: bool) -> KspaceLayout:
     """`paths` are the imaging readouts' (sample, 3), and `fov_m` is along the file's x, y and z."""
     if np.linalg.matrix_rank(np.cross(np.concatenate(paths), normal), _SAME_PER_M * math.sqrt(len(paths))) < 2:
         raise NoImageError("it encodes fewer than two directions")
@@ -74,7 +74,7 @@ def find_layout(paths: list[np.ndarray], normal: np.ndarray, fov_m: np.ndarray |
     reach = np.full(2, reach.max()) if reach.min() > 0.8 * reach.max() else reach
     sizes = [2 * max(1, math.ceil(k * width - 1e-3)) for k, width in zip(reach, widths_m, strict=True)]
     x, y = (Axis(size, width, size, width) for size, width in zip(sizes, widths_m, strict=True))
-    return Layout(axes, x, y)
+    return KspaceLayout(axes, x, y)
 
 
 def _positive(direction: np.ndarray) -> np.ndarray:
@@ -97,7 +97,9 @@ def _along(fov_m: np.ndarray | None, axes: np.ndarray) -> tuple[float, float] | 
     return float(fov_m[read]), float(fov_m[phase])
 
 
-def _with_partitions(layout: Layout, paths: list[np.ndarray], normal: np.ndarray, fov_m: np.ndarray | None) -> Layout:
+def _with_partitions(
+    layout: KspaceLayout, paths: list[np.ndarray], normal: np.ndarray, fov_m: np.ndarray | None
+) -> KspaceLayout:
     kz = [path @ normal for path in paths]
     depth_m = None if fov_m is None else float(fov_m[np.abs(normal).argmax()])
     found = _phase_encoding(np.array([path[0] for path in kz]), depth_m)
@@ -120,7 +122,7 @@ def _phase_encoding(k_per_m: np.ndarray, fov_m: float | None) -> tuple[np.ndarra
     return None if steps is None else (steps, _axis(int(steps.min()), int(steps.max()), 1 / step, fov_m or math.inf))
 
 
-def _as_lines(paths: list[np.ndarray], axes: np.ndarray, fov_m: tuple[float, float] | None) -> Layout | None:
+def _as_lines(paths: list[np.ndarray], axes: np.ndarray, fov_m: tuple[float, float] | None) -> KspaceLayout | None:
     """`paths` are (sample, 2) along the axes."""
     if any(len(path) < 2 or np.ptp(path[:, 1]) > _SAME_PER_M for path in paths):
         return None
@@ -138,16 +140,16 @@ def _as_lines(paths: list[np.ndarray], axes: np.ndarray, fov_m: tuple[float, flo
             # With no FOV stated, a readout that spans twice the FOV of the lines is taken to be oversampled.
             wanted_m = fov_m[0] if fov_m else y.recon_fov_m if abs(step * y.recon_fov_m - 0.5) < 0.01 else math.inf
             widest = ends[np.abs(ends[:, 1] - ends[:, 0]).argmax()]
-            return Layout(axes, _axis(int(widest.min()), int(widest.max()), 1 / step, wanted_m), y, lines, ends)
+            return KspaceLayout(axes, _axis(int(widest.min()), int(widest.max()), 1 / step, wanted_m), y, lines, ends)
     return _as_ramps(kx, axes, fov_m[0] if fov_m else y.recon_fov_m, y, lines)
 
 
-def _as_ramps(kx: list[np.ndarray], axes: np.ndarray, fov_m: float, y: Axis, lines: np.ndarray) -> Layout | None:
+def _as_ramps(kx: list[np.ndarray], axes: np.ndarray, fov_m: float, y: Axis, lines: np.ndarray) -> KspaceLayout | None:
     """Lines that are off the grid along kx, as in EPI."""
     if any(len(np.unique(np.sign(np.diff(line)))) > 1 for line in kx):
         return None
     size = 2 * max(1, math.ceil(max(np.abs(line).max() for line in kx) * fov_m - 1e-3))
-    return Layout(axes, Axis(size, fov_m, size, fov_m), y, lines)
+    return KspaceLayout(axes, Axis(size, fov_m, size, fov_m), y, lines)
 
 
 def _steps(k_per_m: np.ndarray, step_per_m: float) -> np.ndarray | None:

@@ -13,11 +13,20 @@ from protocol.data import Readouts
 from protocol.errors import InputError
 from protocol.mrd import stream
 from protocol.records import IMAGE_HEADER, READOUT_HEADER, WAVEFORM_HEADER, new_readout_headers
-from tests.protocol.strategies import HEADER, IMAGE, MRD_ITEMS, WAVEFORM, damaged_streams, parses_or_refuses, readouts
+from tests.protocol.strategies import (
+    HEADER,
+    IMAGE,
+    MRD_ITEMS,
+    WAVEFORM,
+    damaged_streams,
+    fed,
+    parses_or_refuses,
+    readouts,
+)
 
 
 def parse(data):
-    return list(stream.StreamParser().feed(data))
+    return list(fed(stream.StreamParser(), data))
 
 
 def encoded(items):
@@ -66,7 +75,7 @@ def test_we_read_what_the_ismrmrd_package_writes():
 @given(st.lists(st.sampled_from(MRD_ITEMS), max_size=8), st.integers(7, 3000))
 def test_it_makes_no_difference_where_the_bytes_are_cut(items, chunk_bytes):
     data, parser = encoded(items), stream.StreamParser(chunk_bytes)
-    parsed = list(parser.feed(data))
+    parsed = list(fed(parser, data))
     assert encoded(parsed) == data
     assert not parser.mid_message
     batches = [item for item in parsed if isinstance(item, Readouts)]

@@ -22,7 +22,7 @@ _CACHE_LINE = 64  # bytes
 _FEW_COILS = 8  # with blocks this small, threads take turns at factoring, or they would mostly hand over the GIL
 
 
-class Band:
+class Coupling:
     """Which lines are coupled, and the steps of the substitution. It is the same for all columns."""
 
     def __init__(self, known: np.ndarray, ridges: np.ndarray, reach: int, slack: float = 0.03) -> None:
@@ -68,16 +68,18 @@ class _Row(NamedTuple):
 class BandedFactor:
     """Solves (operator + ridges) x = right side on the unknown lines, given the known ones, in up to LANES columns."""
 
-    def __init__(self, taps: np.ndarray, band: Band) -> None:
+    def __init__(self, taps: np.ndarray, coupling: Coupling) -> None:
         """`taps` is (column, 2 reach + 1, coil, coil) complex64."""
         columns, _, coils, _ = taps.shape
-        with band.turn if coils <= _FEW_COILS else nullcontext():
-            rows = _factor(taps.astype(np.complex128) if min(band.ridges) < _DOUBLE_PRECISION_BELOW else taps, band)
+        with coupling.turn if coils <= _FEW_COILS else nullcontext():
+            rows = _factor(
+                taps.astype(np.complex128) if min(coupling.ridges) < _DOUBLE_PRECISION_BELOW else taps, coupling
+            )
         distinct = {row.first_block: row.factor for row in rows}.values()
         blocks = [factor.reshape(columns, coils, -1, coils).swapaxes(1, 2) for factor in distinct]
         self._blocks = _in_lanes(np.concatenate([-taps, *blocks], axis=1, dtype=np.complex64))
-        self._steps = band.steps([row.first_block for row in rows])
-        self._known, self._unknown = band.known_lines, len(rows)
+        self._steps = coupling.steps([row.first_block for row in rows])
+        self._known, self._unknown = coupling.known_lines, len(rows)
         self.nbytes = self._blocks.nbytes
 
     def solve(self, given: np.ndarray) -> np.ndarray:
@@ -104,7 +106,7 @@ def _aligned(size: int) -> np.ndarray:
     return spare[start : start + size]
 
 
-def _factor(taps: np.ndarray, band: Band) -> list[_Row]:
+def _factor(taps: np.ndarray, coupling: Coupling) -> list[_Row]:
     """Each unknown line's block row. A line reuses that of the last line with its pattern, if the two nearly agree."""
     coils, blocks = taps.shape[-1], taps.shape[1]
     identity = np.eye(coils, dtype=taps.dtype)
@@ -114,18 +116,18 @@ def _factor(taps: np.ndarray, band: Band) -> list[_Row]:
 
     @cache
     def own_row(distances: tuple[int, ...], ridge: float) -> np.ndarray:
-        diagonal = taps[:, band.reach] + ridge * identity
-        return np.concatenate([diagonal, *(taps[:, band.reach - distance] for distance in distances[1:])], axis=2)
+        diagonal = taps[:, coupling.reach] + ridge * identity
+        return np.concatenate([diagonal, *(taps[:, coupling.reach - distance] for distance in distances[1:])], axis=2)
 
-    for line, (distances, ridge) in enumerate(zip(band.distances, band.ridges, strict=True)):
-        earlier = rows[line - band.earlier[line] :][::-1]
+    for line, (distances, ridge) in enumerate(zip(coupling.distances, coupling.ridges, strict=True)):
+        earlier = rows[line - coupling.earlier[line] :][::-1]
         cause = distances, ridge, *(row.first_block for row in earlier)
         if cause not in by_cause:
             checkpoint()
             reduced = own_row(distances, ridge)
             reduced = reduced + _update(earlier, reduced.shape) if earlier else reduced
             like = latest.get((distances, ridge))
-            if like is None or np.abs((reduced - like.reduced).view(taps.real.dtype)).max() > band.slack * ridge:
+            if like is None or np.abs((reduced - like.reduced).view(taps.real.dtype)).max() > coupling.slack * ridge:
                 factor = np.empty_like(reduced)
                 factor[..., :coils] = inverse = np.linalg.inv(reduced[..., :coils])
                 np.matmul(-inverse, reduced[..., coils:], out=factor[..., coils:])

@@ -12,7 +12,7 @@ from typing import ClassVar
 import numpy as np
 import scipy
 
-from recon_server.algorithms.parallel.pruno.banded import Band, BandedFactor
+from recon_server.algorithms.parallel.pruno.banded import BandedFactor, Coupling
 from recon_server.algorithms.parallel.pruno.block_products import LANES
 from recon_server.algorithms.parallel.pruno.nulling import Domain, NullingEquation
 from recon_server.numerics.sampling import span
@@ -39,8 +39,10 @@ class _KeptFactors:
 class Strip:
     """Adjacent columns. While the process holds FACTOR_BYTES of factors, further strips are factored for each use."""
 
-    def __init__(self, equation: NullingEquation, band: Band, width: int, columns: slice, coils: np.ndarray) -> None:
-        self.columns, self._coils, self._band = columns, coils, band
+    def __init__(
+        self, equation: NullingEquation, coupling: Coupling, width: int, columns: slice, coils: np.ndarray
+    ) -> None:
+        self.columns, self._coils, self._coupling = columns, coils, coupling
         self._taps = partial(equation.taps, width, columns, coils)
         self._factor: BandedFactor | None = None
 
@@ -53,7 +55,7 @@ class Strip:
 
     def solve(self, given: np.ndarray) -> np.ndarray:
         """The unknown lines. In `given`, the equation's right side may follow the known lines; else it is zero."""
-        factor = self._factor or BandedFactor(self._taps(), self._band)
+        factor = self._factor or BandedFactor(self._taps(), self._coupling)
         if self._factor is None and _KeptFactors.admit(factor):
             self._factor = factor
         return factor.solve(given)
@@ -61,10 +63,14 @@ class Strip:
 
 class DirectSolver:
     def __init__(self, equation: NullingEquation, domain: Domain, slack: float) -> None:
-        self._ends, band, width = equation.ends, Band(domain.known, domain.ridges, domain.reach, slack), domain.width
+        self._ends, coupling, width = (
+            equation.ends,
+            Coupling(domain.known, domain.ridges, domain.reach, slack),
+            domain.width,
+        )
         columns = [slice(start, min(start + LANES, width)) for start in range(0, width, LANES)]
         pairs = zip(columns, equation.strip_coils(columns, width), strict=True)
-        self.strips = [Strip(equation, band, width, own, coils) for own, coils in pairs]
+        self.strips = [Strip(equation, coupling, width, own, coils) for own, coils in pairs]
 
     def fill(self, kspace: np.ndarray, domain: Domain) -> np.ndarray:
         hybrid = self.transformed(kspace, domain.lines[domain.known], domain)

@@ -24,7 +24,7 @@ from recon_server.algorithms.parallel.pruno.nulling import (
     noise_shares,
     nulling_kernels,
 )
-from recon_server.algorithms.parallel.sparse.solvers import LineSolver, Schedule, fill_any_pattern
+from recon_server.algorithms.parallel.sparse.solvers import LineSolver, SolverSettings, fill_any_pattern
 from recon_server.frames.frame import Frame, learn_once
 from recon_server.numerics.cache import PlanCache
 from recon_server.numerics.espirit import Espirit, patch_subspace
@@ -63,7 +63,7 @@ class SparseLines:
         kernels, ends = nulling_kernels(subspace), readout_ends(frame)
         self._equation = NullingEquation(kernels, ridges, ends, factor, calibration.copy(), subspace.noise_power)
         self._espirit = Espirit(subspace, 2, (_USUAL_MAP_GRID,) * 2)
-        self._schedule = Schedule(subspace.noise_power**0.5, **parameters.model_dump())
+        self._settings = SolverSettings(subspace.noise_power**0.5, **parameters.model_dump())
         self._solvers: PlanCache[LineSolver] = PlanCache(_MASKS_KEPT)
         # GRAPPA saves a third of the steps, but where the object folds over they do not recover from its errors.
         folded = self._espirit.second_eigenvalue > _SURELY_FOLDED
@@ -74,12 +74,12 @@ class SparseLines:
         if not has_gaps(frame.mask):
             return Estimate(kspace=frame.kspace, mask=frame.mask)
         if not whole_lines(frame.mask):
-            return Estimate(kspace=fill_any_pattern(espirit, frame, None, self._schedule) * known, mask=known)
+            return Estimate(kspace=fill_any_pattern(espirit, frame, None, self._settings) * known, mask=known)
         domain = Domain(self._equation, frame.mask)
         key = np.append(domain.signature, [domain.lines[0], domain.columns.start])
         solver = self._solvers.get(key, lambda: LineSolver(self._equation, espirit, domain, known.shape))
         start = self._start(frame).kspace if self._start else None
-        filled = solver.fill(frame.kspace, frame.kspace if start is None else start, domain, self._schedule)
+        filled = solver.fill(frame.kspace, frame.kspace if start is None else start, domain, self._settings)
         return Estimate(kspace=filled, mask=known)
 
 
@@ -102,8 +102,8 @@ class SparsePlane:
             return Estimate(kspace=frame.kspace, mask=known)
         if self._start and self._lattice and self._lattice == PlaneLattice.of(frame.mask):
             start = self._start.fill(frame.kspace, frame.mask, self._lattice, known)
-        schedule = Schedule(self._espirit.noise_power**0.5, **self._parameters.model_dump())
-        return Estimate(kspace=fill_any_pattern(self._espirit, frame, start, schedule) * known, mask=known)
+        settings = SolverSettings(self._espirit.noise_power**0.5, **self._parameters.model_dump())
+        return Estimate(kspace=fill_any_pattern(self._espirit, frame, start, settings) * known, mask=known)
 
 
 def _calibrate(frame: Frame, parameters: SparseParameters) -> Apply:

@@ -25,7 +25,7 @@ _FEWEST_STEPS = 3
 
 
 @dataclass(frozen=True)
-class Schedule:
+class SolverSettings:
     noise: float  # a sample's standard deviation
     strength: float
     iterations: int
@@ -35,15 +35,15 @@ class Schedule:
 class _Steps:
     """Yields each step's denoised image. The caller then makes `image` agree with the acquired samples again."""
 
-    def __init__(self, image: np.ndarray, support: np.ndarray, schedule: Schedule) -> None:
+    def __init__(self, image: np.ndarray, support: np.ndarray, settings: SolverSettings) -> None:
         self.image, self._older, self._previous = image, image.copy(), image.copy()
-        self._denoise, self._schedule, self._peak = Denoiser(image, support), schedule, float(np.abs(image).max())
-        self._noise = max(schedule.noise, _LEAST_NOISE * _rms(image, self._peak or 1))
+        self._denoise, self._settings, self._peak = Denoiser(image, support), settings, float(np.abs(image).max())
+        self._noise = max(settings.noise, _LEAST_NOISE * _rms(image, self._peak or 1))
         self._may_stop = False
 
     def run(self, threshold: float, momentum: float, first_threshold: float = 0.0) -> Iterator[np.ndarray]:
-        threshold *= self._schedule.strength * self._noise
-        for step in range(self._schedule.iterations):
+        threshold *= self._settings.strength * self._noise
+        for step in range(self._settings.iterations):
             checkpoint()
             ahead = self.image + np.float32(momentum) * (self.image - self._previous)
             self._older, self._previous = self._previous, self.image.copy()
@@ -54,7 +54,7 @@ class _Steps:
     def settled(self, columns: slice = slice(None)) -> bool:
         """Judged over two steps, since the grids of blocks alternate."""
         change = self.image[..., columns] - self._older[..., columns]
-        return self._may_stop and _rms(change, self._noise) < 2 * self._schedule.tolerance * self._noise
+        return self._may_stop and _rms(change, self._noise) < 2 * self._settings.tolerance * self._noise
 
 
 def _rms(image: np.ndarray, unit: float) -> float:
@@ -71,14 +71,14 @@ class LineSolver:
         maps, self._support = draw(espirit, (self._height, domain.width), centre)
         self._maps = [Sensitivities(np.stack(list(map(strip.compressed, maps)))) for strip in self._solver.strips]
 
-    def fill(self, kspace: np.ndarray, start: np.ndarray, domain: Domain, schedule: Schedule) -> np.ndarray:
+    def fill(self, kspace: np.ndarray, start: np.ndarray, domain: Domain, settings: SolverSettings) -> np.ndarray:
         """`start` is `kspace` with a first guess at its gaps."""
         inside = (domain.lines >= 0) & (domain.lines < kspace.shape[1])
         hybrid = np.zeros((len(kspace), self._height, domain.width), np.complex64)
         hybrid[:, np.flatnonzero(inside)] = self._solver.transformed(start, domain.lines[inside], domain)
         pairs = zip(self._solver.strips, self._maps, strict=True)
         strips = active = [_StripState(strip, maps, hybrid, domain) for strip, maps in pairs]
-        steps = _Steps(np.concatenate(parallel_map(_StripState.image, strips), axis=-1), self._support, schedule)
+        steps = _Steps(np.concatenate(parallel_map(_StripState.image, strips), axis=-1), self._support, settings)
         for denoised in steps.run(_THRESHOLD_ON_LINES, _MOMENTUM_ON_LINES):
             # Only the change passes through the maps, whose errors would exceed the noise of a clean scan.
             parallel_map(partial(_StripState.step, change=denoised - steps.image, image=steps.image), active)
@@ -111,7 +111,7 @@ class _StripState:
         return self._strip.expanded(self._lines[:, self._unknown])
 
 
-def fill_any_pattern(espirit: Espirit, frame: Frame, start: np.ndarray | None, schedule: Schedule) -> np.ndarray:
+def fill_any_pattern(espirit: Espirit, frame: Frame, start: np.ndarray | None, settings: SolverSettings) -> np.ndarray:
     """Accelerated proximal gradient steps. The nulling kernels act through their null space, the sensitivities."""
     kspace, mask = frame.kspace, frame.mask
     height, width = mask.shape
@@ -124,7 +124,7 @@ def fill_any_pattern(espirit: Espirit, frame: Frame, start: np.ndarray | None, s
         checkpoint()
         return coils.combined(scipy.fft.ifft2(samples, grid, norm="ortho", workers=free_cores()))
 
-    steps = _Steps(combined(kspace if start is None else start), support, schedule)
+    steps = _Steps(combined(kspace if start is None else start), support, settings)
     for denoised in steps.run(_THRESHOLD, _MOMENTUM, _FIRST_THRESHOLD * (start is None)):
         filled = scipy.fft.fft2(coils.coil_images(denoised), norm="ortho", overwrite_x=True, workers=free_cores())
         filled.reshape(len(filled), -1)[:, places] = acquired

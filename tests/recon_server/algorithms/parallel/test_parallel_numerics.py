@@ -7,7 +7,7 @@ import pytest
 
 from recon_server.algorithms.parallel.line_ends import LineEnds
 from recon_server.algorithms.parallel.pruno import banded, block_products, vector_products
-from recon_server.algorithms.parallel.pruno.banded import Band, BandedFactor
+from recon_server.algorithms.parallel.pruno.banded import BandedFactor, Coupling
 from recon_server.algorithms.parallel.sense.unfolding import CoilModel
 from recon_server.numerics.espirit import sensitivity_maps
 from recon_server.numerics.solvers import conjugate_gradients
@@ -24,7 +24,7 @@ def random(*shape, seed=0):
 def test_conjugate_gradients_agree_with_a_dense_solve(scale, helped):
     root = random(12, 20)
     matrix, side = root @ root.conj().T, random(12, seed=1)
-    aids = {"start": np.float32(scale) * side, "preconditioner": lambda x: x / matrix.diagonal()} if helped else {}
+    aids = {"preconditioner": lambda x: x / matrix.diagonal()} if helped else {}
     found = conjugate_gradients(lambda x: matrix @ x, np.float32(scale) * side, iterations=99, tolerance=1e-7, **aids)
     np.testing.assert_allclose(found / np.float32(scale), np.linalg.solve(matrix, side), atol=1e-5)
 
@@ -59,7 +59,7 @@ def banded_system(columns, coils, reach):
 def test_the_banded_factor_agrees_with_a_dense_solve(known, columns, coils, reach):
     taps, ridges = banded_system(columns, coils, reach), np.where(np.arange(len(known)) < 30, 1e-3, 2e-2)
     given, side = random(coils, known.sum(), columns, seed=1), random(coils, (~known).sum(), columns, seed=2)
-    found = BandedFactor(taps, Band(known, ridges, reach)).solve(np.concatenate([given, side], axis=1))
+    found = BandedFactor(taps, Coupling(known, ridges, reach)).solve(np.concatenate([given, side], axis=1))
 
     missing = np.repeat(~known, coils)
     for column in range(columns):
@@ -74,7 +74,7 @@ def test_the_banded_factor_agrees_with_a_dense_solve(known, columns, coils, reac
 def test_the_factor_of_a_lattice_does_not_grow_with_its_length():
     def size(lines):
         known = np.arange(lines) % 3 == 0
-        return BandedFactor(banded_system(4, 3, 4), Band(known, known + 0.01, 4)).nbytes
+        return BandedFactor(banded_system(4, 3, 4), Coupling(known, known + 0.01, 4)).nbytes
 
     assert size(600) == size(120)
 
@@ -90,7 +90,7 @@ def test_the_loop_compiles_where_no_cache_can_be_written(tmp_path):
 
 def test_the_plain_loop_takes_over_from_vectors_that_fail_to_compile_and_agrees_with_them(monkeypatch, caplog):
     known = np.arange(40) % 3 == 0
-    factor = BandedFactor(banded_system(13, 3, 4), Band(known, known + 0.01, 4))
+    factor = BandedFactor(banded_system(13, 3, 4), Coupling(known, known + 0.01, 4))
     given = random(3, known.sum(), 13)
     fast = factor.solve(given)
     assert block_products.compiled_steps().py_func is vector_products.run_steps
