@@ -15,13 +15,19 @@ _WIRE_THICKNESS = 0.1  # of the array's radius: keeps the field finite where a s
 
 
 def loop_field(wire_m: np.ndarray, points_m: np.ndarray, softening_m: float = 0.0) -> np.ndarray:
-    """(3, point): the field of a closed polygon (corner, 3) at (3, point), in units of µ0 I / 4π."""
-    following = np.roll(wire_m, -1, axis=0)
+    """(..., 3, point): the field of closed polygons (..., corner, 3) at (3, point), in units of µ0 I / 4π."""
+    following = np.roll(wire_m, -1, axis=-2)
     length, middle = following - wire_m, (wire_m + following) / 2
-    squared = sum((points_m[axis] - middle[:, axis, None]) ** 2 for axis in range(3)) + np.float32(softening_m**2)
-    weights = 1 / (squared * np.sqrt(squared))
-    # Biot-Savart's sum of length × (point − middle), expanded into two matrix products.
-    return np.cross(length.T @ weights, points_m, axis=0) - np.cross(length, middle).T @ weights
+    # The squared distances, and Biot-Savart's sum of length × (point − middle), are expanded into matrix products.
+    constant = (middle**2).sum(axis=-1, keepdims=True) + softening_m**2
+    of_segments = np.concatenate([-2 * middle, constant, np.ones_like(constant)], axis=-1)
+    of_points = np.vstack([points_m, np.ones_like(points_m[0]), (points_m**2).sum(axis=0)])
+    factors = np.concatenate([length, np.cross(length, middle)], axis=-1).mT
+    sums = np.empty((*factors.shape[:-1], points_m.shape[1]), of_points.dtype)
+    for loop in np.ndindex(wire_m.shape[:-2]):
+        squared = of_segments[loop] @ of_points
+        sums[loop] = factors[loop] @ np.reciprocal(squared * np.sqrt(squared))
+    return np.cross(sums[..., :3, :], points_m, axisa=-2, axisb=0, axisc=-2) - sums[..., 3:, :]
 
 
 @dataclass(frozen=True)
@@ -47,8 +53,7 @@ class LoopArray:
     def at(self, points_m: np.ndarray) -> np.ndarray:
         """(coil, point): Bx − i By at (3, point), with a root sum of squares of 1 at the isocentre."""
         points = np.concatenate([np.zeros((3, 1)), points_m], axis=1).astype(np.float32)
-        wires = self.wires_m().astype(np.float32)
-        fields = np.stack([loop_field(wire, points, _WIRE_THICKNESS * self.radius_m) for wire in wires])
+        fields = loop_field(self.wires_m().astype(np.float32), points, _WIRE_THICKNESS * self.radius_m)
         transverse = fields[:, 0] - 1j * fields[:, 1]
         return transverse[:, 1:] / np.linalg.norm(transverse[:, 0])
 

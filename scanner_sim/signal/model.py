@@ -39,14 +39,14 @@ class Section(NamedTuple):
     """The object, the coils and the fields on one plane."""
 
     coils: np.ndarray  # (coil, y, x), scaled so that plain sums over the grid give samples
-    amounts: dict[int, np.ndarray]  # by the tissue's index; empty if the plane misses the object
+    tissues: list[int]  # the indices of those that the plane meets
+    amounts: np.ndarray  # (tissue, y, x)
     sites: Shares | None
     field_hz: np.ndarray | None
 
     def images(self, segmentation: Segmentation, layer: np.ndarray | None = None) -> np.ndarray:
-        return segmentation.images(
-            np.ones(1, np.float32) if layer is None else layer, self.amounts, self.sites, self.field_hz
-        )
+        layer = np.ones(1, np.float32) if layer is None else layer
+        return segmentation.images(layer, self.tissues, self.amounts, self.sites, self.field_hz)
 
 
 class SignalModel:
@@ -82,14 +82,16 @@ class SignalModel:
         )
         return Grid(plane, (x, y), steps)
 
-    def section(self, grid: Grid, pathways: Pathways, time_s: float) -> Section:
+    def section(self, grid: Grid, pathways: Pathways, time_s: float) -> Section | None:
+        """None if the plane misses the object."""
         phantom = self.phantom.at(time_s) if isinstance(self.phantom, Living) else self.phantom
-        amounts = {pathways.tissues.index(tissue): own for tissue, own in phantom.compartments(grid).items()}
-        if not amounts:
-            return Section(np.empty(0), amounts, None, None)
+        if not (compartments := phantom.compartments(grid)):
+            return None
+        tissues, amounts = list(map(pathways.tissues.index, compartments)), np.stack(list(compartments.values()))
+        del compartments  # the coils can reuse its memory, which is quicker than fresh pages
         sites = pathways.sites.shares(grid, self.physics) if len(pathways.sites) > 1 else None
         field_hz = self.physics.field_hz(grid) if self.physics.peak_field_hz else None
-        return Section(self._sensitivities(grid), amounts, sites, field_hz)
+        return Section(self._sensitivities(grid), tissues, amounts, sites, field_hz)
 
     def _scaled_sensitivities(self, grid: Grid) -> np.ndarray:
         return self.coils.sensitivities(grid, self._scale_per_m2 * math.prod(grid.step_m))
@@ -105,14 +107,15 @@ class SignalModel:
         grid = self.grid(plane)
         section = self.section(grid, pathways, time_s)
         rows = np.zeros((len(pathways.readouts), self.coils.count, sampling.k_per_m.shape[1]), np.complex64)
-        if not (section.amounts and len(rows)):
+        if section is None or not len(rows):
             return rows
 
         def compute(group: _RowGroup, images: np.ndarray | None, coils: slice) -> None:
             members, transform, segmentation = group
-            found = transform(section.coils[coils], section.images(segmentation) if images is None else images)
-            found *= segmentation.sample_weights[:, :, None]
-            rows[members, coils] = found[0] if len(found) == 1 else found.sum(axis=0)
+            images = section.images(segmentation) if images is None else images
+            for some, found in transform(section.coils[coils], images):
+                found *= segmentation.sample_weights(some)[:, :, None]
+                rows[members[some], coils] = found[:, 0] if found.shape[1] == 1 else found.sum(axis=1)
 
         # A plan does not depend on where the slice lies, so slices share it.
         groups = self._plan(replace(grid, plane=Plane()), sampling, pathways)

@@ -73,10 +73,9 @@ class Segmentation:
         reference_s = dephasing_s[row, 0] + nodes_s[node]
         return cls(reference_s, np.array(table), frequencies_hz, weights.reshape(len(row), rows, -1), to_samples)
 
-    @property
-    def sample_weights(self) -> np.ndarray:
-        """(segment, row, sample), where the last axis may be 1 for all."""
-        return self.weights @ self.to_samples
+    def sample_weights(self, rows: np.ndarray) -> np.ndarray:
+        """(row, segment, sample), where the last axis may be 1 for all."""
+        return (self.weights[:, rows] @ self.to_samples).swapaxes(0, 1)
 
     def mixed(self) -> tuple[np.ndarray, Self]:
         """Compress each row's weights by SVD: the (row, term, segment) mixing matrices, and the terms' weights."""
@@ -88,12 +87,17 @@ class Segmentation:
         return np.ascontiguousarray(mixing), replace(self, weights=right[:, :terms].swapaxes(0, 1))
 
     def images(
-        self, layer: np.ndarray, amounts: dict[int, np.ndarray], sites: Shares | None, field_hz: np.ndarray | None
+        self,
+        layer: np.ndarray,
+        tissues: list[int],
+        amounts: np.ndarray,
+        sites: Shares | None,
+        field_hz: np.ndarray | None,
     ) -> np.ndarray:
-        """(segment, y, x), given the weight of each layer, and the amounts of the tissues by their index."""
-        table, shape = np.tensordot(layer, self.table, (0, 1)), next(iter(amounts.values())).shape
+        """(segment, y, x), given the weight of each layer, and the (tissue, y, x) amounts of some of the tissues."""
+        table, shape = np.tensordot(layer, self.table, (0, 1))[:, :, tissues], amounts.shape[1:]
         if sites is None and table.shape[-1] == 1:
-            images = np.tensordot(table[:, 0, list(amounts), 0], np.stack(list(amounts.values())), 1)
+            images = np.tensordot(table[:, 0, :, 0], amounts, 1)
         else:
             everywhere = [(np.zeros(shape, int), np.ones(1, np.float32))]
             frequencies = (
@@ -136,10 +140,10 @@ def _pivoted_basis(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.array(chosen), (np.linalg.inv(triangle) @ parts).astype(np.complex64)
 
 
-def _table_lookup(table: np.ndarray, amounts: dict[int, np.ndarray], sites: Shares, frequencies: Shares) -> np.ndarray:
+def _table_lookup(table: np.ndarray, amounts: np.ndarray, sites: Shares, frequencies: Shares) -> np.ndarray:
     """(segment, pixel) from (segment, site, tissue, frequency). Most pixels hold one tissue, so it is a sparse sum."""
     pixels, entries, values = [], [], []
-    for tissue, amount in amounts.items():
+    for tissue, amount in enumerate(amounts):
         present = np.flatnonzero(amount)
         for site, site_weight in sites:
             for frequency, weight in frequencies:

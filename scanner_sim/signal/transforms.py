@@ -1,6 +1,7 @@
 """Sums of coil images times exp(−2πi k·r), at the k of some readouts."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -19,14 +20,15 @@ _FEWEST_FOR_FFT = 64  # for fewer values of k, a matrix product is quicker
 _SMALL_MATRIX = 1 << 14  # a product with it is quick enough to spare a small scan the loading of scipy.fft
 _LARGEST_IN_SINGLE = 600  # larger grids use double precision, since the error grows with the grid
 
+Pieces = Iterator[tuple[np.ndarray, np.ndarray]]  # some readouts' indices, and their (readout, state, coil, sample)
+
 
 class _Axis:
     """A 1D Fourier sum at given values of k: by FFT if they are evenly spaced, else by a matrix product."""
 
     def __init__(self, size: int, step_m: float, k_per_m: np.ndarray) -> None:
         cycles, positions = k_per_m * step_m, np.arange(size) - size // 2
-        self._length = 0
-        self._picked: np.ndarray | slice
+        self._length, self._count = 0, len(cycles)
         gaps = np.diff(np.unique(cycles))
         gaps = gaps[gaps * size > _SAME_K_CYCLES]
         large = len(gaps) >= max(_FEWEST_FOR_FFT, _SMALL_MATRIX / size)
@@ -34,39 +36,34 @@ class _Axis:
             steps = (cycles - cycles[0]) * length
             if np.abs(steps - np.rint(steps)).max() <= _SAME_K_CYCLES:
                 self._length, self._picked = length, np.rint(steps).astype(int) % length
-                self._before = phasor(cycles[0] * np.arange(size))[:, None]
-                self._after = phasor(cycles * positions[0])[:, None]
+                self._before, self._after = phasor(cycles[0] * np.arange(size)), phasor(cycles * positions[0])
                 return
-        # The pathways of an echo train return to the same few values of k.
-        _, first, self._picked = np.unique(np.rint(cycles * size / _SAME_K_CYCLES), True, True)
-        if 2 * len(first) > len(cycles):
-            first, self._picked = np.arange(len(cycles)), slice(None)
-        self._matrix = phasor(cycles[first, None] * positions)
+        self._matrix = phasor(cycles[:, None] * positions)
 
-    def modulated(self, values: np.ndarray) -> np.ndarray:
-        """Apply the phase ramp that must precede `summed`."""
-        return values * self._before if self._length else values
-
-    def summed(self, sensitivities: np.ndarray, modulated: np.ndarray, out: np.ndarray) -> None:
-        """Transform each coil's image along y, into (k, coil, x)."""
-        size, width = modulated.shape
+    def of_columns(self, sensitivities: np.ndarray, states: np.ndarray) -> np.ndarray:
+        """(k, state, coil, x): each coil's image of each state, transformed along y."""
+        coils, size, width = sensitivities.shape
+        profiles = np.empty((self._count, len(states), coils, width), np.complex64)
         work = np.empty((self._length or size, width), np.complex64)  # one buffer, which stays in the cache
-        for coil, sensitivity in enumerate(sensitivities):
-            np.multiply(sensitivity, modulated, out=work[:size])
-            if self._length:
-                work[size:] = 0
-                spectrum = scipy.fft.fft(work, axis=0, overwrite_x=True)
-                np.multiply(spectrum[self._picked], self._after, out=out[:, coil])
-            else:
-                out[:, coil] = (self._matrix @ work)[self._picked]
+        for index, state in enumerate(states):
+            modulated = state * self._before[:, None] if self._length else state
+            for coil, sensitivity in enumerate(sensitivities):
+                np.multiply(sensitivity, modulated, out=work[:size])
+                if self._length:
+                    work[size:] = 0
+                    spectrum = scipy.fft.fft(work, axis=0, overwrite_x=True)
+                    np.multiply(spectrum[self._picked], self._after[:, None], out=profiles[:, index, coil])
+                else:
+                    profiles[:, index, coil] = self._matrix @ work
+        return profiles
 
     def of_rows(self, values: np.ndarray) -> np.ndarray:
-        """Modulate and transform the last axis. The input is overwritten."""
+        """(row, k) from (row, x), which is overwritten."""
         if not self._length:
-            return (values @ self._matrix.T)[:, self._picked]
-        values *= self._before[:, 0]
+            return values @ self._matrix.T
+        values *= self._before
         picked = scipy.fft.fft(values, self._length, overwrite_x=True).take(self._picked, axis=-1)
-        return np.multiply(picked, self._after[:, 0], out=picked)
+        return np.multiply(picked, self._after, out=picked)
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +74,6 @@ class LineTransform:
     ky_per_m: np.ndarray  # (readout,)
     along_x: tuple[_Axis, ...]  # for each pattern of kx
     patterns: np.ndarray  # (readout,)
-    samples: int
     mixing: np.ndarray | None = None  # (readout, term, state): if set, these mixtures of the images are returned
 
     @classmethod
@@ -92,36 +88,32 @@ class LineTransform:
             patterns[np.abs(kx - first).max(axis=1) <= same_per_m] = index
             along_x.append(_Axis(grid.size[0], grid.step_m[0], first))
             if patterns.min() >= 0:
-                return cls(grid, ky[:, 0], tuple(along_x), patterns, kx.shape[1])
+                return cls(grid, ky[:, 0], tuple(along_x), patterns)
         return None
 
     def part(self, readouts: np.ndarray, mixing: np.ndarray) -> Self:
         return replace(self, ky_per_m=self.ky_per_m[readouts], patterns=self.patterns[readouts], mixing=mixing)
 
     @cached_property
-    def _along_y(self) -> _Axis:
-        return _Axis(self.grid.size[1], self.grid.step_m[1], self.ky_per_m)
+    def _along_y(self) -> tuple[_Axis, np.ndarray]:
+        """For the distinct ky, and each readout's index among them. An echo train's pathways return to the same few."""
+        size, step_m = self.grid.size[1], self.grid.step_m[1]
+        _, first, lines = np.unique(np.rint(self.ky_per_m * step_m * size / _SAME_K_CYCLES), True, True)
+        return _Axis(size, step_m, self.ky_per_m[first]), lines
 
-    def __call__(self, sensitivities: np.ndarray, states: np.ndarray) -> np.ndarray:
-        """(state, readout, coil, sample) from (coil, y, x) and (state, y, x)."""
-        coils, _, width = sensitivities.shape
-        profiles = np.empty((len(self.patterns), len(states), coils, width), np.complex64)
-        for index, state in enumerate(states):
-            self._along_y.summed(sensitivities, self._along_y.modulated(state), out=profiles[:, index])
-        if self.mixing is not None and self.mixing.shape[1:] == (1, 1):
-            profiles *= self.mixing[..., None]
-        elif self.mixing is not None:
-            profiles = (self.mixing @ profiles.reshape(*profiles.shape[:2], -1)).reshape(
-                len(profiles), -1, coils, width
-            )
-        samples = np.empty((*profiles.shape[:3], self.samples), np.complex64)
+    def __call__(self, sensitivities: np.ndarray, states: np.ndarray) -> Pieces:
+        """From (coil, y, x) and (state, y, x)."""
+        (coils, _, width), (along_y, lines) = sensitivities.shape, self._along_y
+        profiles = along_y.of_columns(sensitivities, states).reshape(-1, len(states), coils * width)
         for index, along_x in enumerate(self.along_x):
             # A few readouts at a time, which keeps the work in the processor's cache.
             members = np.flatnonzero(self.patterns == index)
             for start in range(0, len(members), _READOUTS_AT_ONCE):
                 some = members[start : start + _READOUTS_AT_ONCE]
-                samples[some] = along_x.of_rows(profiles[some].reshape(-1, width)).reshape(-1, *samples.shape[1:])
-        return samples.swapaxes(0, 1)
+                own = profiles[lines[some]]
+                if self.mixing is not None:
+                    own = self.mixing[some] @ own if len(states) > 1 else self.mixing[some] * own
+                yield some, along_x.of_rows(own.reshape(-1, width)).reshape(*own.shape[:2], coils, -1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,8 +124,8 @@ class FreeTransform:
     k_per_m: np.ndarray
     precise: bool = True  # to 1e-5, or else to 2e-4
 
-    def __call__(self, sensitivities: np.ndarray, states: np.ndarray) -> np.ndarray:
-        """(state, readout, coil, sample) from (coil, y, x) and (state, y, x)."""
+    def __call__(self, sensitivities: np.ndarray, states: np.ndarray) -> Pieces:
+        """From (coil, y, x) and (state, y, x)."""
         import finufft
 
         double = self.precise or max(self.grid.size) > _LARGEST_IN_SINGLE
@@ -143,9 +135,9 @@ class FreeTransform:
         kx, ky = np.ascontiguousarray(angles.T, np.finfo(kind).dtype)
         plan.setpts(ky, kx)
         readouts, length, _ = self.k_per_m.shape
-        samples = np.empty((len(states), readouts, len(sensitivities), length), np.complex64)
+        samples = np.empty((readouts, len(states), len(sensitivities), length), np.complex64)
         for index, state in enumerate(states):
             for coil, sensitivity in enumerate(sensitivities):
                 image = np.multiply(sensitivity, state, dtype=kind)
-                samples[index, :, coil] = plan.execute(image).reshape(readouts, length)
-        return samples
+                samples[:, index, coil] = plan.execute(image).reshape(readouts, length)
+        yield np.arange(readouts), samples

@@ -37,47 +37,68 @@ def layer_weights(pathways: Pathways, offset_m: float) -> np.ndarray:
 def volume_samples(
     model: SignalModel, slab: Slab, sampling: Sampling, pathways: Pathways, indices: np.ndarray, time_s: float
 ) -> np.ndarray:
-    """(readout, coil, sample)"""
+    """(readout, coil, sample), from the planes with the given `indices`."""
     assert sampling.kz_per_m is not None
-    (readouts, length, _), grid, coils = sampling.k_per_m.shape, model.grid(slab.plane), model.coils.count
+    (readouts, length, _), coils = sampling.k_per_m.shape, model.coils.count
     limits.require_at_most("a volume's size in bytes", 8 * readouts * coils * length, limits.SCAN_MEMORY_BYTES // 2)
     samples = np.zeros((readouts, coils, length), np.complex64)
     if not len(pathways.readouts):
         return samples
-    # Partitions repeat the same (kx, ky) trajectories, so each distinct one is transformed once.
-    ends = sampling.k_per_m[:, [0, length // 2, -1]][pathways.readouts] + pathways.offsets_per_m[:, None, :2]
-    _, firsts, path_of = np.unique(ends.reshape(len(ends), -1).round(1) + 0.0, True, True, axis=0)
-    k_per_m = (
-        model.physics.played_k_per_m(sampling[pathways.readouts[firsts]]) + pathways.offsets_per_m[firsts, None, :2]
-    )
-    transform = LineTransform.plan(grid, k_per_m) or FreeTransform(grid, k_per_m, precise=False)
-    in_band = within_band(grid, k_per_m)[:, None] / np.float32(math.sqrt(model.image.matrix[2]))
     mixing, segmentation = Segmentation.fit(model.physics, pathways, sampling.delays_s).mixed()
+    in_plane = _InPlane(model, slab, sampling, pathways, segmentation, time_s)
     kz_per_m = sampling.kz_per_m[pathways.readouts] + pathways.offsets_per_m[:, 2]
     offsets_m = indices * model.image.fov_m[2] / model.image.matrix[2]
-    plane_bytes = 8 * mixing.shape[2] * len(firsts) * coils * length
-    rows_of = np.split(np.argsort(path_of.ravel(), kind="stable"), np.cumsum(np.bincount(path_of.ravel()))[:-1])
-
-    for part_m in np.array_split(
-        offsets_m, min(len(offsets_m), math.ceil(len(offsets_m) * plane_bytes / _BYTES_AT_ONCE))
-    ):
-        planes = np.zeros((len(firsts), len(part_m), mixing.shape[2], coils, length), np.complex64)
-
-        def fill(index: int, part_m: np.ndarray = part_m, planes: np.ndarray = planes) -> None:
-            section = model.section(replace(grid, plane=slab.plane.shifted(part_m[index])), pathways, time_s)
-            if section.amounts:
-                images = section.images(segmentation, layer_weights(pathways, part_m[index]))
-                planes[:, index] = (transform(section.coils, images) * in_band).swapaxes(0, 1)
-
-        with ThreadPoolExecutor(THREADS) as pool:
-            list(pool.map(fill, range(len(part_m))))
-        for rows, own in zip(rows_of, planes, strict=True):
+    parts = math.ceil(len(offsets_m) * 8 * math.prod(in_plane.shape) / _BYTES_AT_ONCE)
+    for part_m in np.array_split(offsets_m, min(len(offsets_m), parts)):
+        for rows, planes in zip(in_plane.rows_by_path, in_plane(part_m), strict=True):
             factors = mixing[rows, :, None] * phasor(np.outer(kz_per_m[rows], part_m))[:, None, :, None]
-            terms = factors.reshape(-1, own.shape[0] * own.shape[1]) @ own.reshape(-1, coils * length)
-            weights = (segmentation.weights[:, rows] @ segmentation.to_samples).swapaxes(0, 1)[:, :, None]
-            found = (terms.reshape(len(rows), -1, coils, length) * weights).sum(axis=1)
+            terms = factors.reshape(-1, planes.shape[0] * planes.shape[1]) @ planes.reshape(-1, coils * length)
+            found = (terms.reshape(len(rows), -1, coils, length) * segmentation.sample_weights(rows)[:, :, None]).sum(1)
             for readout, row in zip(pathways.readouts[rows], found, strict=True):
                 samples[readout] += row
     if sampling.phase_rad is not None:
         samples *= phasor(sampling.phase_rad / (-2 * np.pi))[:, None]
     return samples
+
+
+class _InPlane:
+    """Transforms planes along x and y. Partitions repeat the same (kx, ky) paths, so each path is computed once.
+
+    Attributes:
+        rows_by_path: for each distinct path, the rows of the pathways that take it.
+        shape: of one plane's signal, as (path, segment, coil, sample).
+    """
+
+    def __init__(
+        self,
+        model: SignalModel,
+        slab: Slab,
+        sampling: Sampling,
+        pathways: Pathways,
+        segmentation: Segmentation,
+        time_s: float,
+    ) -> None:
+        self._model, self._pathways, self._segmentation, self._time_s = model, pathways, segmentation, time_s
+        self._grid = grid = model.grid(slab.plane)
+        length, offsets_per_m = sampling.k_per_m.shape[1], pathways.offsets_per_m[:, None, :2]
+        ends = sampling.k_per_m[:, [0, length // 2, -1]][pathways.readouts] + offsets_per_m
+        _, firsts, paths, counts = np.unique(ends.reshape(len(ends), -1).round(1) + 0.0, True, True, True, axis=0)
+        k_per_m = model.physics.played_k_per_m(sampling[pathways.readouts[firsts]]) + offsets_per_m[firsts]
+        self._transform = LineTransform.plan(grid, k_per_m) or FreeTransform(grid, k_per_m, precise=False)
+        self._scales = within_band(grid, k_per_m)[:, None, None] / np.float32(math.sqrt(model.image.matrix[2]))
+        self.rows_by_path = np.split(np.argsort(paths.ravel(), kind="stable"), np.cumsum(counts)[:-1])
+        self.shape = len(firsts), len(segmentation.table), model.coils.count, length
+
+    def __call__(self, offsets_m: np.ndarray) -> np.ndarray:
+        """(path, plane, segment, coil, sample) of the planes at these distances from the slab's centre."""
+        planes = np.zeros((self.shape[0], len(offsets_m), *self.shape[1:]), np.complex64)
+        with ThreadPoolExecutor(THREADS) as pool:
+            list(pool.map(self._fill, offsets_m, planes.swapaxes(0, 1)))
+        return planes
+
+    def _fill(self, offset_m: float, signal: np.ndarray) -> None:
+        grid = replace(self._grid, plane=self._grid.plane.shifted(offset_m))
+        if section := self._model.section(grid, self._pathways, self._time_s):
+            images = section.images(self._segmentation, layer_weights(self._pathways, offset_m))
+            for some, found in self._transform(section.coils, images):
+                signal[some] = found * self._scales[some]
