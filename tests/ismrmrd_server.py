@@ -34,6 +34,10 @@ class Session(socketserver.StreamRequestHandler):
                     self.take(item)
             self.close()
 
+    def finish(self):
+        with suppress(ConnectionError):  # flushing to a client that has gone
+            super().finish()
+
     def take(self, line):
         size, key = self.encoding.encodedSpace.matrixSize, self.frame_of(line)
         kspace = self.frames.setdefault(key, np.zeros((line.active_channels, size.y, size.x), np.complex64))
