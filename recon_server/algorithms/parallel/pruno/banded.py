@@ -6,9 +6,7 @@ Cholesky form, one line at a time. Where the pattern repeats, the factor soon re
 one block row, so the factor costs a few gaps' work, and stays in the processor's cache.
 """
 
-import threading
-from collections.abc import Hashable
-from contextlib import nullcontext
+from collections.abc import Hashable, Sequence
 from functools import cache
 from typing import NamedTuple
 
@@ -19,7 +17,6 @@ from recon_server.numerics.threads import checkpoint
 
 _DOUBLE_PRECISION_BELOW = 5e-5  # with a smaller ridge, rounding errors grow along a wide gap in single precision
 _CACHE_LINE = 64  # bytes
-_FEW_COILS = 8  # with blocks this small, threads take turns at factoring, or they would mostly hand over the GIL
 
 
 class Coupling:
@@ -30,7 +27,7 @@ class Coupling:
 
         `slack` is the most by which sharing a block row may change an entry of the matrix, as a share of the ridge.
         """
-        self.slack, self.turn = slack, threading.Lock()
+        self.slack = slack
         knowns, unknowns = np.flatnonzero(known), np.flatnonzero(~known)
         self.known_lines, self.reach, self.ridges = len(knowns), reach, ridges[unknowns].tolist()
         # For each unknown line: the distances to itself and to the unknown lines that follow within reach.
@@ -50,36 +47,29 @@ class Coupling:
             backward.append((solution, side, 0, False, own))
         self._steps = np.array(forward + backward[::-1], np.int32)
 
-    def steps(self, first_blocks: list[int]) -> np.ndarray:
+    def steps(self, first_blocks: np.ndarray) -> np.ndarray:
         """Given where each unknown line's block row starts. The taps come first among the blocks."""
         steps = self._steps[:, :4].copy()
-        steps[:, 2] += np.array([*first_blocks, 0], np.int32)[self._steps[:, 4]]
+        steps[:, 2] += np.append(first_blocks, 0)[self._steps[:, 4]]
         return steps
 
 
 class _Row(NamedTuple):
-    """Both parts are (column, coil, line and coil)."""
+    """An unknown line's block row in several strips. Both parts are (strip, column, coil, line and coil)."""
 
-    first_block: int
+    first_blocks: np.ndarray  # (strip,): where it starts among each strip's blocks
+    new: np.ndarray  # (strip,): false where an earlier row serves
     reduced: np.ndarray  # the line's row of the matrix, once the earlier lines are eliminated
     factor: np.ndarray  # D⁻¹ beside its row of −Lᴴ
 
 
 class BandedFactor:
-    """Solves (operator + ridges) x = right side on the unknown lines, given the known ones, in up to LANES columns."""
+    """Solves (operator + ridges) x = right side on the unknown lines, given the known ones, in one strip's columns."""
 
-    def __init__(self, taps: np.ndarray, coupling: Coupling) -> None:
-        """`taps` is (column, 2 reach + 1, coil, coil) complex64."""
-        columns, _, coils, _ = taps.shape
-        with coupling.turn if coils <= _FEW_COILS else nullcontext():
-            rows = _factor(
-                taps.astype(np.complex128) if min(coupling.ridges) < _DOUBLE_PRECISION_BELOW else taps, coupling
-            )
-        distinct = {row.first_block: row.factor for row in rows}.values()
-        blocks = [factor.reshape(columns, coils, -1, coils).swapaxes(1, 2) for factor in distinct]
-        self._blocks = _in_lanes(np.concatenate([-taps, *blocks], axis=1, dtype=np.complex64))
-        self._steps = coupling.steps([row.first_block for row in rows])
-        self._known, self._unknown = coupling.known_lines, len(rows)
+    def __init__(self, blocks: np.ndarray, first_blocks: np.ndarray, coupling: Coupling) -> None:
+        """`blocks` is (lane, block, coil, coil): the negated taps, then the distinct block rows."""
+        self._blocks, self._steps = _in_lanes(blocks), coupling.steps(first_blocks)
+        self._known, self._unknown = coupling.known_lines, len(first_blocks)
         self.nbytes = self._blocks.nbytes
 
     def solve(self, given: np.ndarray) -> np.ndarray:
@@ -91,12 +81,31 @@ class BandedFactor:
         return solved
 
 
+def factor_strips(strips: Sequence[np.ndarray], coupling: Coupling) -> list[BandedFactor]:
+    """From each strip's (column, 2 reach + 1, coil, coil) taps, with at most LANES columns and equally many coils.
+
+    A factor is the same as if its strip were alone. Together they need fewer calls, which is what small blocks cost.
+    """
+    kind = np.complex128 if min(coupling.ridges) < _DOUBLE_PRECISION_BELOW else np.complex64
+    taps = np.stack([own.take(range(LANES), axis=0, mode="clip") for own in strips], dtype=kind)
+    rows, coils = _factor(taps, coupling), taps.shape[-1]
+    distinct, first_blocks = {id(row): row for row in rows}.values(), np.array([row.first_blocks for row in rows])
+    factors = []
+    for strip, own in enumerate(taps):
+        parts = [
+            row.factor[strip].reshape(LANES, coils, -1, coils).swapaxes(1, 2) for row in distinct if row.new[strip]
+        ]
+        blocks = np.concatenate([-own, *parts], axis=1, dtype=np.complex64)
+        factors.append(BandedFactor(blocks, first_blocks[:, strip], coupling))
+    return factors
+
+
 def _in_lanes(blocks: np.ndarray) -> np.ndarray:
-    """From (column, ...) complex64 to a flat array, indexed (..., real or imaginary, lane)."""
-    parts = np.ascontiguousarray(blocks).reshape(len(blocks), -1).view(np.float32)
-    packed = _aligned(parts.shape[1] * LANES).reshape(-1, LANES)
-    packed[:, : len(parts)], packed[:, len(parts) :] = parts.T, 0
-    return packed.reshape(-1)
+    """From (lane, ...) complex64 to a flat array, indexed (..., real or imaginary, lane)."""
+    parts = np.ascontiguousarray(blocks).reshape(LANES, -1).view(np.float32)
+    packed = _aligned(parts.size)
+    packed.reshape(-1, LANES)[:] = parts.T
+    return packed
 
 
 def _aligned(size: int) -> np.ndarray:
@@ -108,43 +117,60 @@ def _aligned(size: int) -> np.ndarray:
 
 def _factor(taps: np.ndarray, coupling: Coupling) -> list[_Row]:
     """Each unknown line's block row. A line reuses that of the last line with its pattern, if the two nearly agree."""
-    coils, blocks = taps.shape[-1], taps.shape[1]
-    identity = np.eye(coils, dtype=taps.dtype)
+    strips, _, count, _, coils = taps.shape
+    identity, blocks = np.eye(coils, dtype=taps.dtype), np.full(strips, count)
     rows: list[_Row] = []
-    by_cause: dict[Hashable, _Row] = {}
     latest: dict[Hashable, _Row] = {}
+    sources: dict[Hashable, list[int]] = {}  # the earlier rows from which a pattern's row was last computed
 
     @cache
     def own_row(distances: tuple[int, ...], ridge: float) -> np.ndarray:
-        diagonal = taps[:, coupling.reach] + ridge * identity
-        return np.concatenate([diagonal, *(taps[:, coupling.reach - distance] for distance in distances[1:])], axis=2)
+        diagonal, *others = (taps[:, :, coupling.reach - distance] for distance in distances)
+        return np.concatenate([diagonal + ridge * identity, *others], axis=-1)
 
-    for line, (distances, ridge) in enumerate(zip(coupling.distances, coupling.ridges, strict=True)):
+    for line, pattern in enumerate(zip(coupling.distances, coupling.ridges, strict=True)):
         earlier = rows[line - coupling.earlier[line] :][::-1]
-        cause = distances, ridge, *(row.first_block for row in earlier)
-        if cause not in by_cause:
+        if sources.get(pattern) != (identities := list(map(id, earlier))):
             checkpoint()
-            reduced = own_row(distances, ridge)
+            (distances, ridge), like, reduced = pattern, latest.get(pattern), own_row(*pattern)
             reduced = reduced + _update(earlier, reduced.shape) if earlier else reduced
-            like = latest.get((distances, ridge))
-            if like is None or np.abs((reduced - like.reduced).view(taps.real.dtype)).max() > coupling.slack * ridge:
-                factor = np.empty_like(reduced)
-                factor[..., :coils] = inverse = np.linalg.inv(reduced[..., :coils])
-                np.matmul(-inverse, reduced[..., coils:], out=factor[..., coils:])
-                like = _Row(blocks, reduced, factor)
-                blocks += len(distances)
-            by_cause[cause] = latest[distances, ridge] = like
-        rows.append(by_cause[cause])
+            row = _next_row(reduced, like, coupling.slack * ridge, blocks)
+            if row is not like:
+                blocks = blocks + len(distances) * row.new
+            latest[pattern], sources[pattern] = row, identities
+        rows.append(latest[pattern])
     return rows
+
+
+def _next_row(reduced: np.ndarray, like: _Row | None, tolerance: float, blocks: np.ndarray) -> _Row:
+    """A strip keeps the row `like` if no entry differs by more than `tolerance`. Else its row starts at `blocks`."""
+    if like is None:
+        return _Row(blocks, np.ones(len(blocks), bool), reduced, _divided(reduced))
+    new = np.abs((reduced - like.reduced).view(reduced.real.dtype)).max(axis=(1, 2, 3)) > tolerance
+    if new.all():
+        return _Row(blocks, new, reduced, _divided(reduced))
+    if not new.any():
+        return like
+    row = _Row(np.where(new, blocks, like.first_blocks), new, like.reduced.copy(), like.factor.copy())
+    row.reduced[new], row.factor[new] = reduced[new], _divided(reduced[new])
+    return row
+
+
+def _divided(reduced: np.ndarray) -> np.ndarray:
+    """A row's factor: the inverse of its diagonal block, and minus that times each of the other blocks."""
+    coils, factor = reduced.shape[-2], np.empty_like(reduced)
+    factor[..., :coils] = inverse = np.linalg.inv(reduced[..., :coils])
+    np.matmul(-inverse, reduced[..., coils:], out=factor[..., coils:])
+    return factor
 
 
 def _update(earlier: list[_Row], shape: tuple[int, ...]) -> np.ndarray:
     """What eliminating the `earlier` lines, nearest first, adds to a line's row."""
-    columns, coils, width = shape
-    left = np.empty((columns, len(earlier), coils, coils), earlier[0].factor.dtype)
-    right = np.zeros((columns, len(earlier), coils, width), left.dtype)
+    *columns, coils, width = shape
+    left = np.empty((*columns, len(earlier), coils, coils), earlier[0].factor.dtype)
+    right = np.zeros((*columns, len(earlier), coils, width), left.dtype)
     for back, row in enumerate(earlier):
         start = (back + 1) * coils
-        left[:, back] = row.factor[..., start : start + coils]
-        right[:, back, :, : row.reduced.shape[2] - start] = row.reduced[..., start:]
-    return np.conjugate(left, out=left).reshape(columns, -1, coils).mT @ right.reshape(columns, -1, width)
+        left[:, :, back] = row.factor[..., start : start + coils]
+        right[:, :, back, :, : row.reduced.shape[-1] - start] = row.reduced[..., start:]
+    return np.conjugate(left, out=left).reshape(*columns, -1, coils).mT @ right.reshape(*columns, -1, width)

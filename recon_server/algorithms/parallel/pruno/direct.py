@@ -6,19 +6,22 @@ in Medicine 69:571, 2013). Each strip is compressed separately, since a factor's
 
 import threading
 import weakref
+from collections.abc import Iterator
 from functools import partial
 from typing import ClassVar
 
 import numpy as np
 import scipy
 
-from recon_server.algorithms.parallel.pruno.banded import BandedFactor, Coupling
+from recon_server.algorithms.parallel.pruno.banded import BandedFactor, Coupling, factor_strips
 from recon_server.algorithms.parallel.pruno.block_products import LANES
 from recon_server.algorithms.parallel.pruno.nulling import Domain, NullingEquation
 from recon_server.numerics.sampling import span
 from recon_server.numerics.threads import free_cores, parallel_map
 
 FACTOR_BYTES = 3 << 29
+
+_ENTRIES_AT_ONCE = 256  # strips are factored together while their (coil, coil) blocks have at most this many entries
 
 
 class _KeptFactors:
@@ -43,7 +46,7 @@ class Strip:
         self, equation: NullingEquation, coupling: Coupling, width: int, columns: slice, coils: np.ndarray
     ) -> None:
         self.columns, self._coils, self._coupling = columns, coils, coupling
-        self._taps = partial(equation.taps, width, columns, coils)
+        self.taps, self.coil_count = partial(equation.taps, width, columns, coils), len(coils)
         self._factor: BandedFactor | None = None
 
     def compressed(self, values: np.ndarray) -> np.ndarray:
@@ -55,10 +58,12 @@ class Strip:
 
     def solve(self, given: np.ndarray) -> np.ndarray:
         """The unknown lines. In `given`, the equation's right side may follow the known lines; else it is zero."""
-        factor = self._factor or BandedFactor(self._taps(), self._coupling)
-        if self._factor is None and _KeptFactors.admit(factor):
+        return (self._factor or self.keep(*factor_strips([self.taps()], self._coupling))).solve(given)
+
+    def keep(self, factor: BandedFactor) -> BandedFactor:
+        if _KeptFactors.admit(factor):
             self._factor = factor
-        return factor.solve(given)
+        return factor
 
 
 class DirectSolver:
@@ -71,6 +76,12 @@ class DirectSolver:
         columns = [slice(start, min(start + LANES, width)) for start in range(0, width, LANES)]
         pairs = zip(columns, equation.strip_coils(columns, width), strict=True)
         self.strips = [Strip(equation, coupling, width, own, coils) for own, coils in pairs]
+
+        def factor_together(strips: list[Strip]) -> None:
+            for strip, factor in zip(strips, factor_strips([strip.taps() for strip in strips], coupling), strict=True):
+                strip.keep(factor)
+
+        parallel_map(factor_together, _batches(self.strips))
 
     def fill(self, kspace: np.ndarray, domain: Domain) -> np.ndarray:
         hybrid = self.transformed(kspace, domain.lines[domain.known], domain)
@@ -103,3 +114,10 @@ class DirectSolver:
 
 def _mixed(matrix: np.ndarray, coils: np.ndarray) -> np.ndarray:
     return (matrix @ coils.reshape(len(coils), -1)).reshape(-1, *coils.shape[1:])
+
+
+def _batches(strips: list[Strip]) -> Iterator[list[Strip]]:
+    """Strips with equally many coils, the largest blocks first."""
+    for coils in sorted({strip.coil_count for strip in strips}, reverse=True):
+        alike, most = [strip for strip in strips if strip.coil_count == coils], max(1, _ENTRIES_AT_ONCE // coils**2)
+        yield from (alike[start : start + most] for start in range(0, len(alike), most))

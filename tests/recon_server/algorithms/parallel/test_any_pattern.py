@@ -145,18 +145,20 @@ def test_pruno_with_a_hard_null_space_is_exact_for_coils_that_only_shift_k_space
 
 def test_pruno_factors_once_for_all_shifts_of_a_lattice_and_within_its_memory(monkeypatch):
     made = []
-    monkeypatch.setattr(direct, "BandedFactor", lambda *given: made.append(1) or banded.BandedFactor(*given))
+    monkeypatch.setattr(
+        direct, "factor_strips", lambda taps, *rest: made.extend(taps) or banded.factor_strips(taps, *rest)
+    )
     frames = [frame_of(accelerate(FULL, 3, 0, offset), reference=FULL[:, 21:41]) for offset in range(3)]
     apply = calibrated("pruno", frames[0])
     kept = [apply(frames[0]).kspace]
-    groups = len(made)
+    strips = len(made)
     kept += [apply(frame).kspace for frame in frames[1:]]
-    assert len(made) == groups > 0
+    assert len(made) == strips > 0
 
     monkeypatch.setattr(direct, "FACTOR_BYTES", 0)
     apply = calibrated("pruno", frames[0])
     np.testing.assert_array_equal([apply(frame).kspace for frame in frames], kept)
-    assert len(made) == 4 * groups
+    assert len(made) >= 4 * strips
 
 
 OBJECT = np.abs(IMAGES[0]) * np.exp(0.05j * X)

@@ -7,7 +7,7 @@ import pytest
 
 from recon_server.algorithms.parallel.line_ends import LineEnds
 from recon_server.algorithms.parallel.pruno import banded, block_products, vector_products
-from recon_server.algorithms.parallel.pruno.banded import BandedFactor, Coupling
+from recon_server.algorithms.parallel.pruno.banded import Coupling, factor_strips
 from recon_server.algorithms.parallel.sense.unfolding import CoilModel
 from recon_server.numerics.espirit import sensitivity_maps
 from recon_server.numerics.solvers import conjugate_gradients
@@ -59,7 +59,7 @@ def banded_system(columns, coils, reach):
 def test_the_banded_factor_agrees_with_a_dense_solve(known, columns, coils, reach):
     taps, ridges = banded_system(columns, coils, reach), np.where(np.arange(len(known)) < 30, 1e-3, 2e-2)
     given, side = random(coils, known.sum(), columns, seed=1), random(coils, (~known).sum(), columns, seed=2)
-    found = BandedFactor(taps, Coupling(known, ridges, reach)).solve(np.concatenate([given, side], axis=1))
+    found = factor_strips([taps], Coupling(known, ridges, reach))[0].solve(np.concatenate([given, side], axis=1))
 
     missing = np.repeat(~known, coils)
     for column in range(columns):
@@ -71,10 +71,22 @@ def test_the_banded_factor_agrees_with_a_dense_solve(known, columns, coils, reac
         np.testing.assert_allclose(found[..., column].T.ravel(), expected, atol=0.01 * np.abs(expected).max())
 
 
+@pytest.mark.parametrize("known", [np.arange(90) % 4 == 2, random(70).real > 0.3], ids=["R=4", "random"])
+def test_a_strips_factor_does_not_depend_on_the_strips_beside_it(known):
+    # Weaker taps converge sooner, so the strips share different rows.
+    strips = [banded_system(columns, 3, 4) * np.float32(scale) for columns, scale in ((16, 1), (16, 0.003), (5, 0.1))]
+    coupling = Coupling(known, known + 0.01, 4)
+    together = factor_strips(strips, coupling)
+    assert len({factor.nbytes for factor in together}) > 1
+    for taps, factor in zip(strips, together, strict=True):
+        given = random(3, known.sum(), len(taps))
+        np.testing.assert_array_equal(factor.solve(given), factor_strips([taps], coupling)[0].solve(given))
+
+
 def test_the_factor_of_a_lattice_does_not_grow_with_its_length():
     def size(lines):
         known = np.arange(lines) % 3 == 0
-        return BandedFactor(banded_system(4, 3, 4), Coupling(known, known + 0.01, 4)).nbytes
+        return factor_strips([banded_system(4, 3, 4)], Coupling(known, known + 0.01, 4))[0].nbytes
 
     assert size(600) == size(120)
 
@@ -90,7 +102,7 @@ def test_the_loop_compiles_where_no_cache_can_be_written(tmp_path):
 
 def test_the_plain_loop_takes_over_from_vectors_that_fail_to_compile_and_agrees_with_them(monkeypatch, caplog):
     known = np.arange(40) % 3 == 0
-    factor = BandedFactor(banded_system(13, 3, 4), Coupling(known, known + 0.01, 4))
+    factor = factor_strips([banded_system(13, 3, 4)], Coupling(known, known + 0.01, 4))[0]
     given = random(3, known.sum(), 13)
     fast = factor.solve(given)
     assert block_products.compiled_steps().py_func is vector_products.run_steps
