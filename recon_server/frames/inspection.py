@@ -90,12 +90,14 @@ def _spikes(power: np.ndarray, kspace: Kspace) -> np.ndarray:
     lines = np.flatnonzero(kspace.mask.reshape(flat.shape).any(axis=1))
 
     def strongest(rows: np.ndarray, columns: np.ndarray, offsets: np.ndarray) -> np.ndarray:
-        return flat[rows[:, None], np.clip(columns[:, None] + offsets, 0, width - 1)].max(axis=1)
+        return flat.take(rows[..., None, :] * width + (columns + offsets[:, None]).clip(0, width - 1)).max(axis=-2)
 
     # Removing the oversampling spreads a spike along its own line, but never to the next.
-    around, place = np.zeros(len(row), np.float32), np.searchsorted(lines, row)
-    for other in lines.take([place - 1, place + 1], mode="clip"):
-        around = np.maximum(around, strongest(other, column, np.arange(-2, 3)) * (other != row))
+    place = np.searchsorted(lines, row)
+    adjacent = lines.take([place - 1, place + 1], mode="clip")
+    around = (strongest(adjacent, column, np.arange(-2, 3)) * (adjacent != row)).max(axis=0)
+    if not (flat[row, column] > _SPIKE * around).any():  # the usual case
+        return row[:0]
     if kspace.trajectory is not None:
         central = np.hypot(*kspace.trajectory[row, column].T) < _CENTRE_OF_TRAJECTORY
         along = strongest(row, np.clip(column, 8, width - 9), np.r_[-8:-2, 3:9])
@@ -106,8 +108,5 @@ def _spikes(power: np.ndarray, kspace: Kspace) -> np.ndarray:
         # A periodic object, such as a grid phantom, has sharp peaks too, but in mirrored pairs.
         z, y, x = (np.array(power.shape)[:, None] // 2 - offsets) % np.array(power.shape)[:, None]
         around = np.maximum(around, strongest(z * power.shape[1] + y, x, np.arange(-2, 3)))
-    return (
-        row[~central & (flat[row, column] > _SPIKE * around)]
-        if len(lines) > 1 or kspace.trajectory is not None
-        else row[:0]
-    )
+    can_tell = len(lines) > 1 or kspace.trajectory is not None
+    return row[can_tell & ~central & (flat[row, column] > _SPIKE * around)]

@@ -1,6 +1,7 @@
 """Combining the coils' images."""
 
-from functools import lru_cache
+import operator
+from functools import lru_cache, reduce
 
 import numpy as np
 
@@ -14,8 +15,8 @@ _SENSITIVITY_WIDTH = 24  # samples of k-space
 
 def coil_power(images: np.ndarray) -> np.ndarray:
     """The sum of the squared magnitudes over the first axis."""
-    parts = np.ascontiguousarray(images, np.complex64).view(np.float32)
-    squares = np.einsum("c...,c...->...", parts, parts)
+    each = (np.square(np.ascontiguousarray(image, np.complex64).view(np.float32)) for image in images)
+    squares = reduce(operator.iadd, each)
     return squares[..., ::2] + squares[..., 1::2]
 
 
