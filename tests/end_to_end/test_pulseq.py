@@ -76,6 +76,7 @@ def test_kspace_agrees_with_pypulseq(public_data, name):
         ({"sign": -1}, (32, 32)),
         ({"lines": range(16, -16, -1)}, (32, 32)),
         ({"lines": np.arange(-15.5, 16)}, (32, 32)),
+        ({"lines": range(-17, 15)}, (32, 32)),
         ({"lines": range(-12, 13), "samples": 40, "oversampling": 2}, (25, 40)),
         ({"fov_m": None, "oversampling": 2}, (32, 32)),
         ({"fov_m": FOV_M * 1e3}, (32, 32)),
@@ -94,6 +95,13 @@ def test_other_axes_and_slice_positions(scan, axes, pixel):
     marker_m = (0.032, -0.04, 0.016)
     result = scan(gradient_echo(axes=axes, position_m=marker_m["xyz".index(axes[2])]), marker_m=marker_m)
     assert brightest(result.images[0]) == pixel
+
+
+@pytest.mark.parametrize("lines", [range(-6, 16), range(-16, 6)])
+def test_partial_fourier_on_either_side_keeps_the_matrix_and_every_line(scan, lines):
+    result = scan(gradient_echo(lines))
+    assert result.images.shape == (1, 32, 32)
+    assert result.nrmse < 0.06
 
 
 def test_slices_that_take_turns_with_echoes_and_repetitions(scan):
@@ -147,18 +155,29 @@ def test_epi_navigators_correct_the_ghost(scan, labelled, on_ramps):
     assert scan(writer, gradient_delay_s=4e-6, parameters={"ghost_correction": False}).nrmse > 2 * result.nrmse
 
 
-def test_spokes_with_two_echoes_and_two_repetitions(scan):
+def spokes(angles, signs=(1,), numbered=False):
     writer = Writer()
     read = pp.make_trapezoid("x", flat_area=16 / FOV_M, flat_time=0.64e-3)
     adc = pp.make_adc(32, duration=read.flat_time, delay=read.rise_time)
-    for angle in [*np.arange(26) * np.pi / 26] * 2:
+    for number, angle in enumerate(angles):
         writer.excite()
         writer.add(*pp.rotate(writer.lobe("x", -read.area / 2), angle=angle, axis="z"))
-        for sign in (1, -1):
-            writer.add(*pp.rotate(pp.scale_grad(read, sign), angle=angle, axis="z"), adc)
+        for sign in signs:
+            writer.add(*pp.rotate(pp.scale_grad(read, sign), angle=angle, axis="z"), adc, *label(LIN=number * numbered))
         writer.add(writer.lobe("z", 800))
-    result = scan(writer)
+    return writer
+
+
+@pytest.mark.parametrize("numbered", [False, True])
+def test_spokes_with_two_echoes_and_two_repetitions(scan, numbered):
+    result = scan(spokes([*np.arange(26) * np.pi / 26] * 2, (1, -1), numbered))
     assert result.images.shape == (4, 16, 16)
+    assert result.nrmse < 0.05
+
+
+def test_numbered_spokes_that_recur_unevenly_are_one_image(scan):
+    result = scan(spokes(np.rint(np.arange(90) * 0.618034 % 1 * 26) % 26 * np.pi / 26, numbered=True))
+    assert result.images.shape == (1, 16, 16)
     assert result.nrmse < 0.05
 
 

@@ -11,8 +11,9 @@ from pydantic import ValidationError
 from protocol.errors import InputError, first_problem
 from protocol.header import Encoding, Limit, ScanHeader, Space
 from protocol.records import FRAME_COUNTERS, Flag, flagged
+from scanner_sim.sequences.pulseq.coherences import misses_centre
 from scanner_sim.sequences.pulseq.counters import flag_ends, labelled_headers
-from scanner_sim.sequences.pulseq.echoes import Echo, EchoTrain, play, pulses_with_uses, select_across
+from scanner_sim.sequences.pulseq.echoes import Echo, EchoTrain, play, select_across
 from scanner_sim.sequences.pulseq.encoding import encode_lines, encode_shots
 from scanner_sim.sequences.pulseq.events import Events
 from scanner_sim.sequences.pulseq.layout import (
@@ -54,7 +55,7 @@ class Acquisition:
 
     def __init__(self, events: Events, fov_m: tuple[float, float] | None, with_noise: bool = True) -> None:
         self.warnings: list[str] = []
-        self.trains, echoes = play(events, pulses_with_uses(events))
+        self.trains, echoes = play(events)
         if not any(echo.shot for echo in echoes):
             raise NoImageError("no ADC follows an excitation")
         self.echoes = echoes = [part for echo in echoes if echo.shot or with_noise for part in as_readouts(echo)]
@@ -72,6 +73,8 @@ class Acquisition:
         volume = np.ptp(kz) * max(thickness_m, depth_m or 0) > _ENCODED_CYCLES
         self.layout = layout = find_layout(paths, normal, size_m, volume)
         self.axes = np.vstack([layout.axes, normal])
+        if all(map(misses_centre, paths)):
+            self.warnings.append("no readout passes through the centre of k-space; check the prephasers and crushers")
         if layout.lines is None and size_m is None:
             self.warnings.append(
                 f"the file defines no FOV, so {USUAL_FOV_M} m is taken; the setting fov_m overrides that"

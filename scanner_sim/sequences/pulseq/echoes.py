@@ -1,7 +1,6 @@
 """The intended echo of each ADC: its slice, and its trajectory in k-space.
 
-This follows one echo pathway, and guesses what pulses are for. It only labels the readouts: the signal
-comes from the phase graph.
+This only labels the readouts: the signal comes from the phase graph.
 """
 
 import math
@@ -11,11 +10,10 @@ from typing import Self
 
 import numpy as np
 
+from scanner_sim.sequences.pulseq.coherences import Coherence, Coherences
 from scanner_sim.sequences.pulseq.events import Adc, Events, StatedPulse
+from scanner_sim.sequences.pulseq.uses import NO_GRADIENT_HZ_PER_M, pulses_with_uses
 
-_LARGEST_EXCITATION_DEG = 115
-_NO_GRADIENT_HZ_PER_M = 1.0
-_SPECTRAL_OFFSET_HZ = 50  # a pulse this far off resonance, with no gradient, is fat saturation
 _POSITION_DECIMALS = 5
 
 
@@ -33,7 +31,12 @@ class EchoTrain:
     def thickness_m(self) -> float | None:
         """None if the pulse selects no slice."""
         strength = float(np.linalg.norm(self.gradient_hz_per_m))
-        return float(self.selecting.shape.bands_hz[0, 1]) / strength if strength > _NO_GRADIENT_HZ_PER_M else None
+        return float(self.selecting.shape.bands_hz[0, 1]) / strength if strength > NO_GRADIENT_HZ_PER_M else None
+
+    @property
+    def per_slice_m(self) -> np.ndarray:
+        """(3,): the slice's thickness along its normal, or zero."""
+        return self.gradient_hz_per_m * (self.thickness_m or 0) / (np.linalg.norm(self.gradient_hz_per_m) or 1)
 
     @cached_property
     def bands_m(self) -> tuple[tuple[float, ...], ...]:
@@ -72,38 +75,6 @@ class Echo:
         return self.adc.times_s - (self.shot.pulse.centre_s if self.shot else self.adc.times_s[0])
 
 
-def pulses_with_uses(events: Events) -> list[StatedPulse]:
-    """Files before version 1.5 do not say what a pulse is for, so its flip angle and what follows it decide."""
-    pulses = events.pulses
-    uses = [pulse.use if pulse.use != "undefined" else _likely_use(pulse, events) for pulse in pulses]
-    if "excitation" not in uses and "" in uses:  # then the weakest of the strong pulses excites
-        weakest = min(pulse.flip_angle_deg for pulse, use in zip(pulses, uses, strict=True) if not use)
-        uses = [
-            use or "excitation" * (pulse.flip_angle_deg == weakest) for pulse, use in zip(pulses, uses, strict=True)
-        ]
-    excited_s = np.array([p.centre_s for p, use in zip(pulses, uses, strict=True) if use == "excitation"] + [np.inf])
-    adc_s = np.array([adc.times_s[0] for adc in events.adcs] + [np.inf])
-
-    def precedes_adc(pulse: StatedPulse) -> bool:
-        following = np.searchsorted(excited_s, pulse.centre_s)
-        return bool(following and adc_s[np.searchsorted(adc_s, pulse.centre_s)] < excited_s[following])
-
-    # A dummy train has no ADC, but the same pulses as the trains that have one.
-    refocusing = {(p.shape, p.amplitude_hz) for p in pulses if precedes_adc(p)}
-    return [
-        replace(p, use=use or ("refocusing" if (p.shape, p.amplitude_hz) in refocusing else "inversion"))
-        for p, use in zip(pulses, uses, strict=True)
-    ]
-
-
-def _likely_use(pulse: StatedPulse, events: Events) -> str:
-    """Empty for a pulse that either refocuses or inverts."""
-    selective = np.linalg.norm(events.waveforms.at(pulse.centre_s)) > _NO_GRADIENT_HZ_PER_M
-    if not selective and abs(pulse.frequency_hz) > _SPECTRAL_OFFSET_HZ:
-        return "saturation"
-    return "excitation" if pulse.flip_angle_deg < _LARGEST_EXCITATION_DEG else ""
-
-
 def _gradient_under(pulse: StatedPulse, events: Events) -> np.ndarray:
     """The gradient at the pulse's centre, or earlier for a half pulse, whose centre may be on the ramp down."""
     return events.waveforms.at(min(pulse.centre_s, pulse.start_s + 0.6 * pulse.shape.duration_s))
@@ -121,31 +92,33 @@ def select_across(train: EchoTrain, events: Events, normal: np.ndarray) -> None:
     vars(train).pop("bands_m", None)
 
 
-def play(events: Events, pulses: list[StatedPulse]) -> tuple[list[EchoTrain], list[Echo]]:
-    """Follows the one pathway that starts at the last excitation and is refocused by every pulse since."""
+def play(events: Events) -> tuple[list[EchoTrain], list[Echo]]:
     shots: list[EchoTrain] = []
-    echoes = []
-    waveforms, waiting = events.waveforms, pulses[::-1]
-    # The gradients' area and the time at which the magnetisation is in phase, and that phase.
-    origin_per_m, origin_s, phase_rad = np.zeros(3), 0.0, 0.0
+    echoes, coherences = [], Coherences()
+    waveforms, waiting = events.waveforms, list(zip(events.pulses, pulses_with_uses(events), strict=True))[::-1]
+    may_refocus = False  # whether the last pulse is an excitation only by guess
     for adc in events.adcs:
-        while waiting and waiting[-1].centre_s < adc.times_s[0]:
-            pulse = waiting.pop()
-            area_per_m = waveforms.area_per_m(pulse.centre_s)
-            own_rad = pulse.phase_rad + float(np.angle(pulse.amplitude_hz * pulse.shape.samples.sum()))
+        while waiting and waiting[-1][1].centre_s < adc.times_s[0]:
+            stated, pulse = waiting.pop()
+            phase_rad = pulse.phase_rad + float(np.angle(pulse.amplitude_hz * pulse.shape.samples.sum()))
+            coherences.pulse(Coherence(waveforms.area_per_m(pulse.centre_s), pulse.centre_s, phase_rad), pulse.use)
+            may_refocus = pulse.use == "excitation" != stated.use and bool(shots)
             if pulse.use == "excitation":
                 shots.append(EchoTrain(pulse, _gradient_under(pulse, events), pulse))
-                origin_per_m, origin_s, phase_rad = area_per_m, pulse.centre_s, own_rad
             elif pulse.use == "refocusing" and shots:
                 shots[-1].refocusing.append(pulse)
-                origin_per_m, origin_s = 2 * area_per_m - origin_per_m, 2 * pulse.centre_s - origin_s
-                phase_rad = 2 * own_rad - phase_rad + math.pi
-        if shots and not adc.labels.get("NOISE"):
-            k_per_m, shot = waveforms.area_per_m(adc.times_s) - origin_per_m, shots[-1]
-            phases_rad = (adc.phase_rad - phase_rad + math.pi) % (2 * math.pi) - math.pi
-            echoes.append(Echo(adc, shot, k_per_m, adc.times_s - origin_s, phases_rad, bool(shot.refocusing)))
-        else:
+        if not shots or adc.labels.get("NOISE"):
             echoes.append(Echo(adc, None, np.zeros((len(adc.times_s), 3)), 0 * adc.times_s, 0 * adc.times_s))
+            continue
+        areas_per_m = waveforms.area_per_m(adc.times_s)
+        origin = coherences.sampled(areas_per_m, shots[-1].per_slice_m)
+        if may_refocus and origin is coherences.continued:
+            coherences.intended, refocusing = origin, shots.pop().pulse
+            shots[-1].refocusing.append(refocusing)
+        may_refocus, refocused = False, origin.time_s != shots[-1].pulse.centre_s
+        phases_rad = (adc.phase_rad - origin.phase_rad + math.pi) % (2 * math.pi) - math.pi
+        k_per_m = areas_per_m - origin.area_per_m
+        echoes.append(Echo(adc, shots[-1], k_per_m, adc.times_s - origin.time_s, phases_rad, refocused))
     _set_repetition_times(shots)
     return shots, echoes
 

@@ -104,7 +104,7 @@ def _flag_reference_shots(headers: np.ndarray, echoes: list[Echo], lines: np.nda
 
 def _count_repetitions(headers: np.ndarray, paths: np.ndarray, warn: Warn) -> None:
     if surplus := count_repetitions(headers, paths):
-        warn(f"{surplus} readouts repeat others without a label that tells them apart, and are sent as dummy scans")
+        warn(f"readouts that repeat others, with no label to tell them apart, are sent as dummy scans: {surplus}")
 
 
 def _parallel_imaging(headers: np.ndarray, lines: np.ndarray) -> tuple[int, CalibrationMode | None]:
@@ -140,7 +140,11 @@ def encode_shots(headers: np.ndarray, echoes: list[Echo], layout: KspaceLayout, 
     moments = [[*path.mean(axis=0), *np.abs(path @ _DIRECTIONS).mean(axis=0)] for path in cells]
     count_echoes(headers, echoes, _row_ids(np.array(moments)))
     landmarks = [path[np.linspace(0, len(path) - 1, _LANDMARKS).astype(int)].ravel() for path in cells]
-    _count_repetitions(headers, _row_ids(np.array(landmarks)), warn)
+    paths_of, labels = _row_ids(np.array(landmarks)), label_values(echoes, "LIN")
+    # Golden angles that are rounded to a fixed set of shots recur unevenly. Such shots are told apart by their LIN.
+    if count_repetitions(headers.copy(), paths_of):
+        paths_of = _row_ids(np.column_stack([paths_of, labels]))
+    _count_repetitions(headers, paths_of, warn)
 
     counts = set()
     for members in frames(headers):

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from protocol.errors import InputError
+from scanner_sim.sequences.pulseq.coherences import misses_centre
 
 USUAL_FOV_M = 0.256
 USUAL_THICKNESS_M = 0.005
@@ -130,6 +131,9 @@ def _as_lines(paths: list[np.ndarray], axes: np.ndarray, fov_m: tuple[float, flo
         return None
     lines, y = found
 
+    if 0 < sum(map(misses_centre, paths)) < len(paths):
+        return None  # readouts in segments along kx, which are placed by their trajectory
+
     kx = [path[:, 0] for path in paths]
     step = abs(float(kx[0][-1] - kx[0][0])) / (len(kx[0]) - 1)
     columns = _steps(np.concatenate(kx), step) if step else None
@@ -159,12 +163,15 @@ def _steps(k_per_m: np.ndarray, step_per_m: float) -> np.ndarray | None:
     whole = np.rint(steps - between).astype(int)
     if np.abs(steps - between - whole).max() >= _ON_GRID:
         return None
-    # Indices from −n/2 + 1 to n/2 are shifted down by one, to fit a matrix of n.
-    return whole - (whole.min() == 1 - whole.max())
+    # A matrix of n holds the indices from −n/2 to n/2 − 1. A full set that is one step off is moved onto it.
+    excess = int(whole.min() + whole.max() + 1)
+    is_full = len(np.unique(whole)) > np.ptp(whole)
+    return whole - excess // 2 if excess == 2 or (excess == -2 and is_full) else whole
 
 
 def _axis(lowest: int, highest: int, fov_m: float, wanted_m: float) -> Axis:
-    size = 2 * max(-lowest, highest) + (lowest == -highest)
+    # The other polarity of a bipolar readout runs from −n/2 + 1 to n/2.
+    size = highest - lowest + 1 if lowest + highest in (0, 1) else 2 * max(-lowest, highest + 1)
     fov_m = float(f"{fov_m:.5g}")  # files round their gradients to six digits
     recon = max(1, round(size * min(1, wanted_m / fov_m)))
     return Axis(size, fov_m, recon, fov_m * recon / size)

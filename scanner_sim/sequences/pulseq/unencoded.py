@@ -7,7 +7,7 @@ import numpy as np
 from protocol.errors import InputError
 from protocol.header import Encoding, ScanHeader, Space
 from protocol.records import LINE, Flag, new_readout_headers
-from scanner_sim.sequences.pulseq.echoes import play, pulses_with_uses
+from scanner_sim.sequences.pulseq.echoes import play
 from scanner_sim.sequences.pulseq.events import Events
 from scanner_sim.sequences.pulseq.layout import USUAL_FOV_M, USUAL_THICKNESS_M, slice_normal
 from scanner_sim.sequences.pulseq.long_adcs import as_readouts
@@ -22,7 +22,7 @@ class Unencoded:
         if not events.adcs:
             raise InputError("it has no ADC, so there is nothing to image")
         self.warnings = [f"the sequence makes no image, since {reason}; --save-raw keeps its readouts"]
-        self.echoes = [part for echo in play(events, pulses_with_uses(events))[1] for part in as_readouts(echo)]
+        self.echoes = [part for echo in play(events)[1] for part in as_readouts(echo)]
         self.imaging, paths = self.echoes, [echo.k_per_m for echo in self.echoes]
         selecting = np.array(
             [echo.shot.gradient_hz_per_m for echo in self.echoes if echo.shot and echo.shot.thickness_m]
