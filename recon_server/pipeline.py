@@ -139,6 +139,7 @@ class Calibration:
 def learn_early(recipe: Recipe, early: EarlyReference) -> Learned:
     """The costly part of a volume's `Calibration`, done while its readouts still come. It changes no result."""
     learned: Learned = {}
+    # Only `sparse` has a part that is worth it. It is also what `auto` chooses for most accelerated volumes.
     first = recipe.algorithms[:1] or Recipe.parse(SPARSE.name, {}, recipe.read_weights).algorithms
     if first[0].algorithm.name == SPARSE.name:
         unfolding = replace(recipe, algorithms=first)

@@ -41,12 +41,8 @@ class Pathways:
         since_s = sampling.since_excitation_s[:, echo, None]
         dephasing_s = since_s if sampling.dephasing_s is None else sampling.dephasing_s[:, echo, None]
         levels = np.array([[physics.level(tissue, sampling, b1) for tissue in tissues] for b1 in sites.strengths])
-        te_s = sampling.te_s + (0 if sampling.echo_delay_s is None else sampling.echo_delay_s) + np.zeros(count)
-        if physics.decay:
-            left = [np.exp(-since_s[:, 0] / tissue.t2_s) for tissue in tissues]
-        else:
-            left = [each.remaining(te_s, te_s * (sampling.dephasing_s is None)) ** physics.contrast for each in tissues]
-        amplitudes = (np.transpose(left)[:, None] * levels).astype(np.complex64)[:, None, None]
+        remaining = np.transpose([_remaining_at_echo(tissue, sampling, physics) for tissue in tissues])
+        amplitudes = (remaining[:, None] * levels).astype(np.complex64)[:, None, None]
         return cls(np.arange(count), np.zeros((count, 3)), dephasing_s, amplitudes, tissues, sites, np.zeros(1))
 
     @classmethod
@@ -112,6 +108,18 @@ class Pathways:
             dephasing_s=np.zeros((count, 1)),
             amplitudes=amplitudes,
         )
+
+
+def _remaining_at_echo(tissue: Tissue, sampling: Sampling, physics: Physics) -> np.ndarray:
+    """(readout,): the share of a tissue's signal that is left at the echo sample."""
+    since_s = sampling.since_excitation_s[:, sampling.echo_sample]
+    if physics.decay:  # the reversible part of T2* is applied later, sample by sample
+        return np.exp(-since_s / tissue.t2_s)
+    if not physics.contrast:
+        return np.ones_like(since_s)
+    te_s = sampling.te_s + (np.zeros(len(since_s)) if sampling.echo_delay_s is None else sampling.echo_delay_s)
+    is_spin_echo = sampling.dephasing_s is not None
+    return tissue.remaining(te_s, np.zeros_like(te_s) if is_spin_echo else te_s)
 
 
 def _expected_signal(states: States, sweep_per_m: np.ndarray) -> np.ndarray:

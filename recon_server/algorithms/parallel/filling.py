@@ -33,8 +33,8 @@ def _widest_step(mask: np.ndarray) -> int:
 
 def filled_mask(mask: np.ndarray) -> np.ndarray:
     """What is known once the gaps are filled."""
-    known = np.zeros_like(mask)
-    known[covered(mask)[0], covered(mask.T)[0] if not whole_lines(mask) else extent(mask)[1]] = True
+    known, (rows, columns) = np.zeros_like(mask), covered(mask)
+    known[rows, columns if whole_lines(mask) else covered(mask.T)[0]] = True
     return known
 
 
