@@ -121,8 +121,11 @@ class ClusterJob(Generic[T]):
                 raise ScanInterruptedError(_LOST) from None
             except self._cluster.distributed.KilledWorker:
                 raise ScanError("the cluster gave a frame up, since every worker that ran it died") from None
-            except Exception:
+            except Exception as error:
                 self._executor.require_scheduler()
+                # Fetching a result can fail before Dask's client has noticed that the scheduler is gone.
+                if isinstance(error, OSError) and self.future.status != "error":
+                    raise ScanInterruptedError(_LOST) from None
                 raise
 
 

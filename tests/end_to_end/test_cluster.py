@@ -4,12 +4,17 @@ import urllib.error
 import urllib.request
 from collections import Counter
 from contextlib import ExitStack
+from unittest.mock import Mock
 
+import distributed
 import numpy as np
 import psutil
 import pytest
+from distributed.comm import CommClosedError
 
 import scanner_sim
+from protocol.errors import ScanInterruptedError
+from recon_server.execution.cluster import ClusterJob
 from scanner_sim.emulator.emulation import emulate_preset
 from scanner_sim.run.recorder import Watcher
 from scanner_sim.run.runner import RunOptions, run_scan
@@ -89,6 +94,13 @@ def test_calibration_travels_once_and_a_killed_worker_loses_nothing(cluster, ser
     counts = Counter(events())
     assert len({pid for event, pid in counts if event == "apply"}) == 2
     assert all(count == 1 for (event, _), count in counts.items() if event != "apply")
+
+
+@pytest.mark.parametrize(("status", "expected"), [("finished", ScanInterruptedError), ("error", CommClosedError)])
+def test_a_result_that_cannot_be_fetched_interrupts_the_scan_but_a_jobs_own_error_does_not(status, expected):
+    future = Mock(status=status, **{"result.side_effect": CommClosedError})
+    with pytest.raises(expected):
+        ClusterJob(future, Mock(), Mock(distributed=distributed)).result()
 
 
 def test_a_lost_scheduler_shows_in_the_health_and_a_scan_resumes_when_it_is_back(server):
