@@ -84,8 +84,8 @@ def emulated_kspace(**settings: Any) -> np.ndarray:
     return kspace
 
 
-def cartesian_frame(kspace: np.ndarray) -> Frame:
-    return Frame(kspace, acquired(kspace), kspace.shape[1:])
+def cartesian_frame(kspace: np.ndarray, **fields: Any) -> Frame:
+    return Frame(kspace, acquired(kspace), kspace.shape[1:], **fields)
 
 
 def later_frame(frame: Frame, algorithm: str, **parameters: Any) -> Callable[[], Reconstruction]:

@@ -12,15 +12,11 @@ from recon_server import reconstruct
 from recon_server.numerics.coils import root_sum_of_squares
 from recon_server.numerics.fourier import to_image
 from scanner_sim.run.accuracy import inside_object, nrmse
+from tests.support import truncate
 
 FRACTION = 0.625
 FIGURE = Path(__file__).parent.parent / "docs/figures/sharp-phase.png"
 REAL_SCANS = ("brain4", "brain8", "head1", "brain16")
-
-
-def truncated(kspace: np.ndarray) -> np.ndarray:
-    lines = kspace.shape[1]
-    return kspace * (np.arange(lines) < round(FRACTION * lines))[:, None]
 
 
 def sharp_phase_errors(**settings: Any) -> tuple[np.ndarray, dict[str, tuple[np.ndarray, np.ndarray]]]:
@@ -34,7 +30,7 @@ def sharp_phase_errors(**settings: Any) -> tuple[np.ndarray, dict[str, tuple[np.
     around = scipy.ndimage.binary_dilation(change > 0.3 * change.max(), iterations=4)
     magnitude, maps = root_sum_of_squares(truth), {}
     for method in ("fft", "pocs", "pf-cnn"):
-        result = reconstruct(truncated(full), method)
+        result = reconstruct(truncate(full, FRACTION), method)
         phase = np.angle(np.sum(to_image(result.kspace) * truth.conj(), axis=0))
         maps[method] = (result.image - magnitude) / magnitude[around].mean(), phase * inside_object(magnitude)
     return around, maps
@@ -72,7 +68,10 @@ def print_table() -> None:
         runs[f"`pf-cnn`, `{name}={value}`"] = {"algorithm": "pf-cnn", name: value}
     print(f"| Method | {' | '.join(scans)} |\n|{' --- |' * (len(scans) + 1)}")
     for label, run in runs.items():
-        errors = (nrmse(reconstruct(truncated(full), **run).image, reconstruct(full).image) for full in scans.values())
+        errors = (
+            nrmse(reconstruct(truncate(full, FRACTION), **run).image, reconstruct(full).image)
+            for full in scans.values()
+        )
         print(f"| {label} | {' | '.join(f'{100 * error:.2f}' for error in errors)} |", flush=True)
 
 

@@ -31,8 +31,9 @@ from scanner_sim.sequences.pulseq import PulseqSequence, PulseqSettings
 from scanner_sim.series import ImageSeries
 from scanner_sim.writers import write_images
 from tests import pulseq_files, scans
-from tests.end_to_end.test_twix_of_pulseq import acquire, one_long_adc
 from tests.protocol.strategies import IMAGE
+from tests.pulseq_files import one_long_adc
+from tests.pulseq_twix import acquire
 from tests.raw_files import WRITERS
 from tests.support import ROOT, with_noise
 

@@ -90,3 +90,34 @@ def spin_echo(refocusing_deg=180, use="refocusing", inverted=False, diffusion_pe
         writer.add(read, pp.make_adc(32, duration=read.flat_time, delay=read.rise_time))
         writer.add(pp.make_delay(1.0))
     return writer
+
+
+def spokes(angles, signs=(1,), numbered=False, size=16):
+    writer = Writer()
+    read = pp.make_trapezoid("x", flat_area=size / FOV_M, flat_time=size * 40e-6, system=SYSTEM)
+    adc = pp.make_adc(2 * size, duration=read.flat_time, delay=read.rise_time)
+    for number, angle in enumerate(angles):
+        writer.excite()
+        writer.add(*pp.rotate(writer.lobe("x", -read.area / 2), angle=angle, axis="z"))
+        for sign in signs:
+            writer.add(*pp.rotate(pp.scale_grad(read, sign), angle=angle, axis="z"), adc, *label(LIN=number * numbered))
+        writer.add(writer.lobe("z", 800))
+    return writer
+
+
+def one_long_adc():
+    """EPI whose ADC runs through the ramps and the blips."""
+    writer = Writer()
+    writer.excite(flip_deg=90)
+    lobe = np.concatenate([np.arange(0.5, 10) / 10, np.ones(32), np.arange(9.5, 0, -1) / 10]) * 1e5 / FOV_M
+    blip = (
+        np.concatenate([np.zeros(47), np.arange(0.5, 5), np.arange(4.5, 0, -1), np.zeros(47)])[:57] / 25 * 1e5 / FOV_M
+    )
+    gy = np.zeros(32 * 52 + 5)
+    for line in range(31):
+        gy[52 * line : 52 * line + 57] += blip
+    gx = np.concatenate([lobe * (-1) ** line for line in range(32)])
+    writer.add(writer.lobe("x", -lobe.sum() * 0.5e-5), writer.lobe("y", -16 / FOV_M))
+    gradients = (pp.make_arbitrary_grad(a, g, first=0, last=0, system=SYSTEM) for a, g in (("x", gx), ("y", gy[:-5])))
+    writer.add(*gradients, pp.make_adc(3328, dwell=5e-6))
+    return writer

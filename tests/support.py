@@ -6,6 +6,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import urllib.request
 from pathlib import Path
 
 import numpy as np
@@ -35,6 +36,12 @@ def run(package, *arguments, cwd=None):
 def free_port():
     with socket.create_server(("127.0.0.1", 0)) as probe:
         return probe.getsockname()[1]
+
+
+def fetch(url):
+    """A page of our own server, whatever proxy the environment names."""
+    with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(url, timeout=10) as response:
+        return response.read().decode()
 
 
 def wait_until(condition, seconds=30):
@@ -126,3 +133,12 @@ def accelerate(kspace, factor, calibration_lines=24, offset=0):
     line = np.arange(kspace.shape[-2]) - kspace.shape[-2] // 2
     central = (-(calibration_lines // 2) <= line) & (line < calibration_lines - calibration_lines // 2)
     return kspace * ((line % factor == offset) | central)[:, None]
+
+
+def truncate(kspace, ky=1.0, kx=1.0):
+    """Keep that fraction of each axis: its start, or its end if the fraction is negative."""
+    rows, columns = (
+        (np.arange(size) < round(abs(fraction) * size))[:: 1 if fraction > 0 else -1]
+        for size, fraction in zip(kspace.shape[-2:], (ky, kx), strict=True)
+    )
+    return kspace * (rows[:, None] & columns)

@@ -1,7 +1,6 @@
 """Frames on a real Dask scheduler with two worker processes."""
 
 import urllib.error
-import urllib.request
 from collections import Counter
 from contextlib import ExitStack
 from unittest.mock import Mock
@@ -20,7 +19,7 @@ from scanner_sim.run.recorder import Watcher
 from scanner_sim.run.runner import RunOptions, run_scan
 from tests.cluster import dask_cluster
 from tests.end_to_end.wire import When
-from tests.support import PLUGINS, Server, free_port, wait_until
+from tests.support import PLUGINS, Server, fetch, free_port, wait_until
 
 
 @pytest.fixture(scope="module")
@@ -108,9 +107,10 @@ def test_a_lost_scheduler_shows_in_the_health_and_a_scan_resumes_when_it_is_back
 
     def health():
         try:
-            return urllib.request.urlopen(f"{own.http}/healthz").status
+            fetch(f"{own.http}/healthz")
         except urllib.error.HTTPError as error:
             return error.code
+        return 200
 
     def lose_the_scheduler():
         dask.close()

@@ -13,7 +13,7 @@ import pytest
 from PIL import Image
 
 from recon_server.plugins.registry import algorithms
-from tests.support import command, environment, error, free_port, run, wait_until
+from tests.support import command, environment, free_port, run, wait_until
 
 SMALL = ("-s", "matrix=32", "-s", "coils=2")
 ENDLESS = ("scan", *SMALL, "-s", "repetitions=9999", "--pace", "real")
@@ -35,15 +35,6 @@ def test_a_scan_with_a_server_of_its_own(tmp_path):
     assert 0 < summary["latency_ms"]["p50"] <= summary["latency_ms"]["p99"] <= summary["seconds"] * 1e3
     assert (images.shape, images.dtype) == ((2, 40, 48), np.float32)
     assert np.ptp(np.asarray(Image.open(tmp_path / "a.png"))) > 0
-
-
-def test_a_real_siemens_scan_matches_its_reference(public_data, server, tmp_path):
-    file = public_data / "mrd/siemens_grappa_r3.h5"
-    done = run("scanner_sim", "replay", file, "--server", server.address, "--out", tmp_path / "image.npy", "--json")
-    summary = json.loads(done.stdout)
-    assert summary["algorithm"] in ("grappa", "pruno")
-    assert (summary["nrmse"], summary["warnings"]) == (None, [])
-    assert error(np.load(tmp_path / "image.npy")[0], np.load(file.with_suffix(".reference.npy"))) < 0.025
 
 
 @pytest.mark.parametrize(

@@ -10,8 +10,8 @@ import pytest
 from playwright.sync_api import expect, sync_playwright
 
 from tests.end_to_end.console import SMALL, Console
-from tests.end_to_end.test_twix_of_pulseq import TRUTH, acquire
 from tests.pulseq_files import gradient_echo
+from tests.pulseq_twix import TRUTH, acquire
 from tests.support import error, run, wait_until
 
 OFFLINE = ["--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking"]

@@ -10,7 +10,7 @@ from scanner_sim.emulator.emulation import Emulation
 from scanner_sim.sequences.pulseq import PulseqSequence, PulseqSettings
 from scanner_sim.sequences.pulseq.events import read_events
 from scanner_sim.signal.tissues import WHITE_MATTER
-from tests.pulseq_files import FOV_M, Writer, gradient_echo, label, spin_echo
+from tests.pulseq_files import FOV_M, Writer, gradient_echo, label, spin_echo, spokes
 from tests.support import error, run
 
 
@@ -153,19 +153,6 @@ def test_epi_navigators_correct_the_ghost(scan, labelled, on_ramps):
     assert len(result.images) == 2
     assert result.nrmse < 0.04
     assert scan(writer, gradient_delay_s=4e-6, parameters={"ghost_correction": False}).nrmse > 2 * result.nrmse
-
-
-def spokes(angles, signs=(1,), numbered=False):
-    writer = Writer()
-    read = pp.make_trapezoid("x", flat_area=16 / FOV_M, flat_time=0.64e-3)
-    adc = pp.make_adc(32, duration=read.flat_time, delay=read.rise_time)
-    for number, angle in enumerate(angles):
-        writer.excite()
-        writer.add(*pp.rotate(writer.lobe("x", -read.area / 2), angle=angle, axis="z"))
-        for sign in signs:
-            writer.add(*pp.rotate(pp.scale_grad(read, sign), angle=angle, axis="z"), adc, *label(LIN=number * numbered))
-        writer.add(writer.lobe("z", 800))
-    return writer
 
 
 @pytest.mark.parametrize("numbered", [False, True])

@@ -139,7 +139,8 @@ def test_files_of_ismrmrds_generator(arguments, count, replay, tmp_path):
 def test_a_real_siemens_scan_matches_its_reference(public_data, server, tmp_path):
     arguments = public_data / "mrd/siemens_grappa_r3.h5", "--server", server.address, "--out", tmp_path / "a.npy"
     summary = json.loads(run("scanner_sim", "replay", *arguments, "--json").stdout)
-    assert summary["algorithm"] != "fft"
+    assert summary["algorithm"] in ("grappa", "pruno")
+    assert (summary["nrmse"], summary["warnings"]) == (None, [])
     reference = np.load(public_data / "mrd/siemens_grappa_r3.reference.npy")
     assert error(np.load(tmp_path / "a.npy")[0], reference) < 0.025
 

@@ -24,7 +24,7 @@ resource = pytest.importorskip("resource")
 
 SETTINGS = {"matrix": 32, "coils": 4, "repetitions": 6, "noise_scan": False}
 ARGUMENTS = [f"-s{name}={value}" for name, value in SETTINGS.items()]
-READOUTS, READOUT_BYTES = 6 * 32, 4 * 64 * 8
+READOUT_BYTES = 4 * 64 * 8
 KSPACE = to_kspace(coil_images((16, 20), coils=2))
 
 

@@ -3,7 +3,6 @@
 import re
 import socket
 import urllib.error
-import urllib.request
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 
@@ -19,7 +18,7 @@ from scanner_sim.links.interface import LinkOptions
 from scanner_sim.links.zeromq_connection import list_algorithms
 from tests.end_to_end.wire import raw_client
 from tests.scans import header, lines, send
-from tests.support import PLUGINS, Server, coil_images, rss, to_kspace, wait_until
+from tests.support import PLUGINS, Server, coil_images, fetch, rss, to_kspace, wait_until
 
 IMAGES = coil_images((24, 31), coils=2)
 KSPACE = to_kspace(IMAGES)
@@ -32,11 +31,6 @@ def watched(tmp_path_factory):
     with Server("--mrd", "127.0.0.1:0", "--http", "127.0.0.1:0", "--save-raw", folder, paths=[PLUGINS]) as running:
         running.raw = folder
         yield running
-
-
-def fetch(url):
-    with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(url, timeout=10) as response:
-        return response.read().decode()
 
 
 def metric(server, name):

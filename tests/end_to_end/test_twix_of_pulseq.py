@@ -1,5 +1,3 @@
-"""Twix files of Pulseq scans. Their samples are direct sums along pypulseq's own trajectory."""
-
 import shutil
 
 import nibabel
@@ -7,71 +5,17 @@ import numpy as np
 import pypulseq as pp
 import pytest
 import scipy.ndimage
-from twixtools import mdh_def
 
 import scanner_sim
 from protocol.errors import InputError
-from tests.pulseq_files import FOV_M, SYSTEM, Writer, gradient_echo
-from tests.raw_files import twix_protocol, write_twix
-from tests.support import coil_images, error, rss
-
-IMAGES = coil_images((32, 32), coils=3)
-TRUTH = rss(IMAGES)
-DEPTH = np.array([0.3, 1, 0.7, 0.5])
-
-
-def acquire(writer, folder, record=None, delay_s=0.0, runs=1, volume=False):
-    """Writes the .seq, and the twix file as the interpreter does without labels, in records of at most `record`."""
-    signature = writer.sequence.write(str(folder / "a.seq"), check_timing=False)
-    kx, ky, kz = writer.sequence.calculate_kspace(trajectory_delay=delay_s)[0]
-    along_x, along_y = (np.exp(-2j * np.pi * np.outer(np.arange(-16, 16) * FOV_M / 32, k)) for k in (kx, ky))
-    samples = np.einsum("cys,ys->cs", IMAGES @ along_x, along_y)
-    if volume:
-        samples *= DEPTH @ np.exp(-2j * np.pi * np.outer(np.arange(-2, 2) * 0.01, kz))
-    blocks = map(writer.sequence.get_block, writer.sequence.block_events)
-    adcs = np.split(samples, np.cumsum([int(block.adc.num_samples) for block in blocks if block.adc])[:-1], axis=1)
-    parts = [part for adc in adcs for part in np.array_split(adc, -(-adc.shape[1] // (record or 1e9)), axis=1)] * runs
-    place = mdh_def.SliceData(mdh_def.SlicePos(0, 0, 0), (1, 0, 0, 0))
-    records = [
-        (part, (), {"Counter": mdh_def.LineCounter(Lin=n), "SliceData": place, "CenterCol": part.shape[1] // 2})
-        for n, part in enumerate(parts)
-    ]
-    names = {"tSequenceFileName": '"%CustomerSeq%\\pulseq"', "tSequenceVariant": f'"{signature}"'}
-    write_twix(folder / "a.dat", (twix_protocol(8, 8, **names), records))
-    return folder / "a.dat"
+from tests.pulseq_files import FOV_M, Writer, gradient_echo, one_long_adc, spokes
+from tests.pulseq_twix import DEPTH, TRUTH, acquire
+from tests.support import error
 
 
 def echo_planar(**keywords):
     writer = Writer()
     writer.train(**keywords)
-    return writer
-
-
-def one_long_adc():
-    """EPI whose ADC runs through the ramps and the blips."""
-    writer = Writer()
-    writer.excite(flip_deg=90)
-    lobe = np.concatenate([np.arange(0.5, 10) / 10, np.ones(32), np.arange(9.5, 0, -1) / 10]) * 1e5 / FOV_M
-    blip = (
-        np.concatenate([np.zeros(47), np.arange(0.5, 5), np.arange(4.5, 0, -1), np.zeros(47)])[:57] / 25 * 1e5 / FOV_M
-    )
-    gy = np.zeros(32 * 52 + 5)
-    for line in range(31):
-        gy[52 * line : 52 * line + 57] += blip
-    gx = np.concatenate([lobe * (-1) ** line for line in range(32)])
-    writer.add(writer.lobe("x", -lobe.sum() * 0.5e-5), writer.lobe("y", -16 / FOV_M))
-    gradients = (pp.make_arbitrary_grad(a, g, first=0, last=0, system=SYSTEM) for a, g in (("x", gx), ("y", gy[:-5])))
-    writer.add(*gradients, pp.make_adc(3328, dwell=5e-6))
-    return writer
-
-
-def spokes():
-    writer, read = Writer(), pp.make_trapezoid("x", flat_area=32 / FOV_M, flat_time=1.28e-3, system=SYSTEM)
-    adc = pp.make_adc(64, duration=read.flat_time, delay=read.rise_time)
-    for angle in np.arange(52) * np.pi / 52:
-        writer.excite()
-        writer.add(*pp.rotate(writer.lobe("x", -read.area / 2), angle=angle, axis="z"))
-        writer.add(*pp.rotate(read, angle=angle, axis="z"), adc)
     return writer
 
 
@@ -98,7 +42,7 @@ def centre_out():
         (echo_planar, {"delay_s": 3e-6}, 1, 0.02),
         (lambda: echo_planar(on_ramps=True), {"delay_s": -3e-6}, 1, 0.02),
         (lambda: echo_planar(on_ramps=True, navigators=3), {"delay_s": 3e-6}, 1, 0.02),
-        (spokes, {"delay_s": 8e-6}, 1, 0.03),
+        (lambda: spokes(np.arange(52) * np.pi / 52, size=32), {"delay_s": 8e-6}, 1, 0.03),
         (spiral, {"record": 1000}, 1, 0.03),
     ],
 )

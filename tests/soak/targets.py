@@ -4,14 +4,13 @@ import re
 import subprocess
 import threading
 import time
-import urllib.request
 from typing import NamedTuple
 
 import distributed
 import psutil
 
 from tests.cluster import dask_cluster
-from tests.support import PLUGINS, Server, environment, free_port, wait_until
+from tests.support import PLUGINS, Server, environment, fetch, free_port, wait_until
 
 _WORKERS = 2
 _PATIENCE_S = 90
@@ -53,8 +52,7 @@ class Target:
         return Usage(*map(min, zip(*samples, strict=True)))
 
     def _idle(self):
-        with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(f"{self._server.http}/metrics") as page:
-            return b"\nspinwire_scans_active 0.0" in page.read()
+        return "\nspinwire_scans_active 0.0" in fetch(f"{self._server.http}/metrics")
 
 
 class ClusterTarget(Target):

@@ -8,8 +8,8 @@ from functools import cache
 import numpy as np
 import pytest
 
+from benchmarks.harness import cartesian_frame
 from recon_server import Frame, InputError, reconstruct
-from recon_server.numerics.sampling import acquired
 from recon_server.pipeline import PlaneCalibration
 from recon_server.plugins.registry import algorithms
 from recon_server.recipe import Recipe, catalogue
@@ -41,7 +41,7 @@ def task(name):
     if not algorithm.cartesian:
         return spiral()
     kspace = accelerate(FULL, 2, 18) if algorithm.parallel else FULL * (np.arange(47) < 35)[:, None]
-    return Frame(kspace, acquired(kspace), kspace.shape[1:]), rss(IMAGES)
+    return cartesian_frame(kspace), rss(IMAGES)
 
 
 def doing_nothing(frame):

@@ -3,11 +3,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from benchmarks.harness import emulated_kspace
-from recon_server import Frame, InputError, reconstruct
+from benchmarks.harness import cartesian_frame, emulated_kspace
+from recon_server import InputError, reconstruct
 from recon_server.algorithms.parallel import line_ends
 from recon_server.algorithms.parallel.pruno import banded, direct
-from recon_server.numerics.sampling import acquired
 from recon_server.numerics.subspace import PatchSubspace
 from recon_server.plugins.registry import algorithms
 from tests.fold_over import fold_over
@@ -25,10 +24,6 @@ PATTERNS = {
     "random lines": (np.random.default_rng(1).random((63, 1)) < 0.45) | (abs(Y - 31) < 9),
     "a lost line": (Y % 2 == 1) & (Y != 13) | (abs(Y - 31) < 9),
 }
-
-
-def frame_of(kspace, **extras):
-    return Frame(kspace, acquired(kspace), kspace.shape[1:], **extras)
 
 
 def calibrated(method, frame, **parameters):
@@ -73,7 +68,7 @@ def test_auto_keeps_pruno_for_regular_lines(pattern):
 @every
 def test_the_partial_fourier_gap_stays_empty_and_does_no_harm(method):
     kept = (Y < 44) & (X >= 15)
-    estimate = calibrated(method, frame := frame_of(accelerate(FULL, 3, 16) * kept))(frame)
+    estimate = calibrated(method, frame := cartesian_frame(accelerate(FULL, 3, 16) * kept))(frame)
     np.testing.assert_array_equal(estimate.mask, kept)
     assert not estimate.kspace[:, ~kept].any()
     assert error(rss(to_images(estimate.kspace)), rss(to_images(FULL * kept))) < 0.01
@@ -81,10 +76,10 @@ def test_the_partial_fourier_gap_stays_empty_and_does_no_harm(method):
 
 @every
 def test_later_frames_may_have_other_masks(method):
-    apply = calibrated(method, frame_of(accelerate(FULL, 3, 0), reference=FULL[:, 21:41, 10:42]))
+    apply = calibrated(method, cartesian_frame(accelerate(FULL, 3, 0), reference=FULL[:, 21:41, 10:42]))
     later = [*(accelerate(FULL, 3, 0, offset) for offset in range(3)), FULL * PATTERNS["a lost line"], FULL]
     for kspace in later:
-        assert error(rss(to_images(apply(frame_of(kspace)).kspace)), TRUTH) < 0.015
+        assert error(rss(to_images(apply(cartesian_frame(kspace)).kspace)), TRUTH) < 0.015
 
 
 @pytest.mark.parametrize("method", ["sense", "pruno"])
@@ -148,7 +143,7 @@ def test_pruno_factors_once_for_all_shifts_of_a_lattice_and_within_its_memory(mo
     monkeypatch.setattr(
         direct, "factor_strips", lambda taps, *rest: made.extend(taps) or banded.factor_strips(taps, *rest)
     )
-    frames = [frame_of(accelerate(FULL, 3, 0, offset), reference=FULL[:, 21:41]) for offset in range(3)]
+    frames = [cartesian_frame(accelerate(FULL, 3, 0, offset), reference=FULL[:, 21:41]) for offset in range(3)]
     apply = calibrated("pruno", frames[0])
     kept = [apply(frames[0]).kspace]
     strips = len(made)
@@ -174,7 +169,7 @@ def test_sense_with_given_maps_recovers_the_object_itself(coils, factor):
 def test_the_g_factor_is_the_noise_that_unfolding_adds():
     maps = (IMAGES / TRUTH.clip(1e-30))[:, 10:52, 14:34]
     noise = [accelerate(with_noise(np.zeros(maps.shape), 1, seed), 2, 0) for seed in range(60)]
-    apply = calibrated("sense", frame := frame_of(noise[0]), maps=maps, g_factor=True)
+    apply = calibrated("sense", frame := cartesian_frame(noise[0]), maps=maps, g_factor=True)
     estimates = [apply(replace(frame, kspace=kspace)) for kspace in noise]
     ratio = np.std([estimate.images[0] for estimate in estimates], axis=0) / np.sqrt(2) / estimates[0].maps["g_factor"]
     assert ratio.mean() == pytest.approx(1, abs=0.02)

@@ -8,20 +8,11 @@ from hypothesis import strategies as st
 from benchmarks.harness import cartesian_frame
 from recon_server import InputError, reconstruct
 from recon_server.algorithms.partial_fourier import ALGORITHMS
-from tests.support import accelerate, coil_images, error, rss, to_images, to_kspace, with_noise
+from tests.support import accelerate, coil_images, error, rss, to_images, to_kspace, truncate, with_noise
 
 METHODS = [algorithm.name for algorithm in ALGORITHMS]
 FILLING = [algorithm.name for algorithm in ALGORITHMS if algorithm.fills_kspace]
 every_method = pytest.mark.parametrize("method", METHODS)
-
-
-def truncate(kspace, ky=1.0, kx=1.0):
-    """Keep that fraction of each axis: its start, or its end if the fraction is negative."""
-    rows, columns = (
-        (np.arange(size) < round(abs(fraction) * size))[:: 1 if fraction > 0 else -1]
-        for size, fraction in zip(kspace.shape[-2:], (ky, kx), strict=True)
-    )
-    return kspace * (rows[:, None] & columns)
 
 
 def errors(acquired, full, *methods):

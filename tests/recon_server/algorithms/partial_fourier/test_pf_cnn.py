@@ -9,7 +9,7 @@ from recon_server import InputError, reconstruct
 from recon_server.algorithms.partial_fourier.cnn import networks
 from recon_server.algorithms.partial_fourier.cnn.convolution import convolve
 from recon_server.algorithms.partial_fourier.cnn.pairs import Pairs
-from tests.support import coil_images, error, rss, to_images, to_kspace, with_noise
+from tests.support import coil_images, error, rss, to_images, to_kspace, truncate, with_noise
 
 both_networks = pytest.mark.parametrize("network", ["linear", "deep"])
 
@@ -18,13 +18,9 @@ def noise(*shape, seed=0):
     return with_noise(np.zeros(shape), 1, seed).astype(complex)
 
 
-def truncated(full):
-    return full * (np.arange(full.shape[1]) < 0.625 * full.shape[1])[:, None]
-
-
 def relative_error(full, **parameters):
     """The error of pf-cnn over that of zero filling."""
-    truth, acquired = rss(to_images(full)), truncated(full)
+    truth, acquired = rss(to_images(full)), truncate(full, 0.625)
     return error(reconstruct(acquired, "pf-cnn", **parameters).image, truth) / error(rss(to_images(acquired)), truth)
 
 
@@ -73,7 +69,7 @@ def test_each_mode_gains_on_the_one_that_knows_less_of_the_scan(network):
 @both_networks
 @pytest.mark.parametrize("mode", ["online", "offline", "tuned"])
 def test_every_combination_keeps_the_acquired_samples_at_any_scale(network, mode):
-    acquired = truncated(with_noise(to_kspace(coil_images((48, 41), 1)), 1e-3))
+    acquired = truncate(with_noise(to_kspace(coil_images((48, 41), 1)), 1e-3), 0.625)
     weak, strong = (
         reconstruct(acquired * scale, "pf-cnn", network=network, mode=mode, steps=20).kspace / scale
         for scale in (2.0**-30, 2.0**30)
