@@ -37,9 +37,8 @@ def computed_density(frame: Frame) -> Density:
     return _recent.get(np.vstack([points, frame.shape]), lambda: Density.of(points, frame.shape))
 
 
-def undersampled(density: Density, coils: int = 1) -> bool:
-    """Whether there are too few samples, if each of `coils` gives equations of its own."""
-    return coils * density.filled < _NEARLY_FILLED
+def undersampled(density: Density) -> bool:
+    return density.filled < _NEARLY_FILLED
 
 
 class Weighting:

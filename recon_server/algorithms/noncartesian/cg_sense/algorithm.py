@@ -37,6 +37,7 @@ _PILOT_PENALTY = 0.003
 _TOLERANCE = 3e-4
 _CENTRE = 10  # steps of 1 / FOV
 _WIDEST_GAP = 3.3
+_FEWEST_EQUATIONS = 0.85  # for each unknown; the penalty makes up for a small shortfall
 _NO_MAPS = (
     "the image is aliased: the centre of k-space is too sparsely sampled to give the coils' sensitivities; "
     "add a prescan (calibration=separate) or more shots"
@@ -98,7 +99,7 @@ class CgSense:
         solver = self._solver(replace(frame, shape=self._shape))
         image = solver.band_limited(solver.solve(acquired_samples(frame), self._penalty, self._iterations))
         coils, warnings = len(frame.kspace), []
-        if undersampled(solver.density, coils):
+        if undersampled(solver.density) and coils * solver.density.filled < _FEWEST_EQUATIONS:
             warnings.append(f"the image is aliased: k-space is too sparsely sampled to unfold with {coils} coil(s)")
         elif self._sparse_centre:
             warnings.append(_NO_MAPS)

@@ -154,8 +154,11 @@ def test_cg_sense_serves_an_object_larger_than_the_fov():
     assert error(result.image, truth((56, 56), 6)[12:45, 12:44]) < 0.03
 
 
-def test_cg_sense_warns_where_the_coils_are_too_few():
-    assert "aliased" in run("cg-sense", fast_spiral(SIZE, 8)[::2], 1).warnings[0]
+@pytest.mark.parametrize("coils", [1, 2, 3])
+def test_cg_sense_warns_where_the_coils_are_too_few(coils):
+    k = fast_spiral(SIZE, 12)[:: coils + 1]
+    assert f"with {coils} coil" in run("cg-sense", k, coils, reference=prescan(coils)).warnings[0]
+    assert not run("cg-sense", k, coils + 1, reference=prescan(coils + 1)).warnings
 
 
 @pytest.mark.parametrize(
