@@ -15,7 +15,7 @@ import numpy as np
 from recon_server.algorithms.parallel.pruno.block_products import LANES, compiled_steps
 from recon_server.numerics.threads import checkpoint
 
-_DOUBLE_PRECISION_BELOW = 5e-5  # with a smaller ridge, rounding errors grow along a wide gap in single precision
+_DOUBLE_PRECISION_BELOW = 5e-5  # with a smaller ridge, single precision's errors show after `sparse`'s many solves
 _CACHE_LINE = 64  # bytes
 
 
@@ -159,7 +159,9 @@ def _next_row(reduced: np.ndarray, like: _Row | None, tolerance: float, blocks: 
 def _divided(reduced: np.ndarray) -> np.ndarray:
     """A row's factor: the inverse of its diagonal block, and minus that times each of the other blocks."""
     coils, factor = reduced.shape[-2], np.empty_like(reduced)
-    factor[..., :coils] = inverse = np.linalg.inv(reduced[..., :coils])
+    # Rounding leaves the block not quite Hermitian, and that part would grow from line to line across a wide gap.
+    diagonal = reduced[..., :coils]
+    factor[..., :coils] = inverse = np.linalg.inv(0.5 * (diagonal + diagonal.conj().mT))
     np.matmul(-inverse, reduced[..., coils:], out=factor[..., coils:])
     return factor
 
