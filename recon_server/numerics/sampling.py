@@ -62,10 +62,17 @@ def enclosed(mask: np.ndarray, axis: int) -> np.ndarray:
     return np.logical_or.accumulate(mask, axis) & np.flip(np.logical_or.accumulate(np.flip(mask, axis), axis), axis)
 
 
+def row_steps(mask: np.ndarray) -> np.ndarray:
+    """The distance from each acquired row to the next."""
+    return np.diff(np.flatnonzero(np.any(mask, axis=1)))
+
+
 def acceleration(mask: np.ndarray) -> int:
-    """The usual distance between acquired rows outside the fully sampled stretches; 1 without gaps."""
-    steps = np.diff(np.flatnonzero(np.any(mask, axis=1)))
-    return int(np.bincount(steps[steps > 1]).argmax()) if (steps > 1).any() else 1
+    """The distance between acquired rows that most gaps have, or else the mean distance; 1 without gaps."""
+    steps = row_steps(mask)
+    if not len(counts := np.bincount(steps[steps > 1])):
+        return 1
+    return int(counts.argmax()) if 2 * counts.max() >= counts.sum() else max(2, round(steps.mean()))
 
 
 def lattice(weights: np.ndarray, spacing: int) -> np.ndarray:

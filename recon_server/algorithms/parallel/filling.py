@@ -16,7 +16,7 @@ def checked_calibration(frame: Frame, algorithm: str, kernel_height: int = 0) ->
     """The calibration data, (coil, ky, kx). For a frame with no gaps, any amount will do."""
     if not has_gaps(frame.mask) and (calibration := frame.calibration_data()).size:
         return calibration
-    calibration = require_calibration(frame, algorithm, max(_widest_step(frame.mask) + 2, _LEAST, kernel_height))
+    calibration = require_calibration(frame, algorithm, max(_regular_step(frame.mask) + 2, _LEAST, kernel_height))
     if len(calibration) < 2:
         raise InputError(f"{algorithm} needs at least 2 coils to fill gaps; this scan has 1")
     if (samples := calibration.shape[2]) < _LEAST:
@@ -26,7 +26,7 @@ def checked_calibration(frame: Frame, algorithm: str, kernel_height: int = 0) ->
     return calibration
 
 
-def _widest_step(mask: np.ndarray) -> int:
+def _regular_step(mask: np.ndarray) -> int:
     """Scattered samples may leave out a few whole rows by chance, which says nothing of their pattern."""
     return acceleration(mask) if whole_lines(mask) or PlaneLattice.of(mask) else 1
 

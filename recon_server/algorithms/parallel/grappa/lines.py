@@ -17,6 +17,7 @@ from recon_server.numerics.patches import PatchCorrelations
 from recon_server.numerics.sampling import acceleration, covered, extent, runs, whole_lines
 from recon_server.numerics.threads import checkpoint, chunks, parallel_map
 
+_WIDEST_STEP = 8  # between lines, unless R is higher; across a wider gap, a kernel does worse than zeros
 _ZONES = 5  # along kx; odd, so that one is centred
 _PIECE_BYTES = 1 << 20  # of patches: what stays in the cache until it is multiplied
 _MASKS_KEPT = 8  # interleaved calibration cycles through as many masks as the acceleration
@@ -78,7 +79,8 @@ class LineGrappa:
         rows = slice(max(outer.start, inner.start - 1), min(outer.stop, inner.stop + 1))
         starts, stops = (runs(~np.any(mask[rows], axis=1)) + rows.start).T
         sizes = stops - starts
-        fillable = (sizes + 2 <= self._calibration.shape[1]) & self._calibration.any()
+        widest_step = min(max(_WIDEST_STEP, acceleration(mask)), self._calibration.shape[1] - 1)
+        fillable = (sizes < widest_step) & self._calibration.any()
         known = mask.copy()
         known[outer.start : inner.start, columns] = known[inner.stop : outer.stop, columns] = True
         pieces: list[_Piece] = []
@@ -94,7 +96,7 @@ class LineGrappa:
                 pieces += self._fit(correlations, noise, alike, size, (above, below), columns.stop - columns.start)
         for piece in pieces:
             known[piece.targets, columns] = True
-        unfilled = "the image is aliased: grappa cannot fill a gap that is wider than its calibration region"
+        unfilled = f"the image is aliased: grappa cannot fill gaps of {widest_step} lines or more; use sparse"
         return _Plan(pieces, columns, known, () if fillable.all() else (unfilled,))
 
     def _fit(

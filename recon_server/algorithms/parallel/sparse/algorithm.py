@@ -29,12 +29,13 @@ from recon_server.frames.frame import Frame, learn_once
 from recon_server.numerics.cache import PlanCache
 from recon_server.numerics.espirit import Espirit, patch_subspace
 from recon_server.numerics.lattices import PlaneLattice
-from recon_server.numerics.sampling import acceleration, extent, has_gaps, whole_lines
+from recon_server.numerics.sampling import acceleration, extent, has_gaps, row_steps, whole_lines
 
 # For whole lines, the prior's weight is _PULL × (the noise fraction of a typical line) ** _PULL_POWER.
 # NᴴN is scaled to at most 1.
 _PULL, _PULL_POWER = 0.25, 0.6
 _START_REGULARIZATION, _START_WIDTH, _START_SOURCES = 0.12, 3, 6  # of the GRAPPA that gives the first estimate
+_START_WIDEST_STEP = 4  # between lines; across wider gaps, zeros are the better first estimate
 _MASKS_KEPT = 4
 _ABOVE_NOISE = 2.0
 _SURELY_FOLDED = 0.999
@@ -67,7 +68,8 @@ class SparseLines:
         self._solvers: PlanCache[LineSolver] = PlanCache(_MASKS_KEPT)
         # GRAPPA saves a third of the steps, but where the object folds over they do not recover from its errors.
         folded = self._espirit.second_eigenvalue > _SURELY_FOLDED
-        self._start = None if folded else LineGrappa(frame, _START_WIDTH, _START_REGULARIZATION)
+        suits = _has_narrow_gaps(frame.mask) and not folded
+        self._start = LineGrappa(frame, _START_WIDTH, _START_REGULARIZATION) if suits else None
 
     def __call__(self, frame: Frame) -> Estimate:
         known, espirit = filled_mask(frame.mask), self._espirit
@@ -78,9 +80,12 @@ class SparseLines:
         domain = Domain(self._equation, frame.mask)
         key = np.append(domain.signature, [domain.lines[0], domain.columns.start])
         solver = self._solvers.get(key, lambda: LineSolver(self._equation, espirit, domain, known.shape))
-        start = self._start(frame).kspace if self._start else None
-        filled = solver.fill(frame.kspace, frame.kspace if start is None else start, domain, self._settings)
-        return Estimate(kspace=filled, mask=known)
+        start = self._start(frame).kspace if self._start and _has_narrow_gaps(frame.mask) else None
+        return Estimate(kspace=solver.fill(frame.kspace, start, domain, self._settings), mask=known)
+
+
+def _has_narrow_gaps(mask: np.ndarray) -> bool:
+    return bool((row_steps(mask) <= _START_WIDEST_STEP).all())
 
 
 class SparsePlane:

@@ -41,13 +41,13 @@ class _Steps:
         self._noise = max(settings.noise, _LEAST_NOISE * _rms(image, self._peak or 1))
         self._may_stop = False
 
-    def run(self, threshold: float, momentum: float, first_threshold: float = 0.0) -> Iterator[np.ndarray]:
+    def run(self, threshold: float, momentum: float, from_zeros: bool) -> Iterator[np.ndarray]:
         threshold *= self._settings.strength * self._noise
         for step in range(self._settings.iterations):
             checkpoint()
             ahead = self.image + np.float32(momentum) * (self.image - self._previous)
             self._older, self._previous = self._previous, self.image.copy()
-            falling = first_threshold * self._peak * _FALL**step
+            falling = _FIRST_THRESHOLD * self._peak * _FALL**step if from_zeros else 0.0
             self._may_stop = falling <= threshold and step + 1 >= _FEWEST_STEPS
             yield self._denoise(ahead, max(threshold, falling), step)
 
@@ -71,15 +71,18 @@ class LineSolver:
         maps, self._support = draw(espirit, (self._height, domain.width), centre)
         self._maps = [Sensitivities(np.stack(list(map(strip.compressed, maps)))) for strip in self._solver.strips]
 
-    def fill(self, kspace: np.ndarray, start: np.ndarray, domain: Domain, settings: SolverSettings) -> np.ndarray:
-        """`start` is `kspace` with a first guess at its gaps."""
+    def fill(
+        self, kspace: np.ndarray, start: np.ndarray | None, domain: Domain, settings: SolverSettings
+    ) -> np.ndarray:
+        """`start` is `kspace` with a first guess at its gaps, or None to start from zeros."""
         inside = (domain.lines >= 0) & (domain.lines < kspace.shape[1])
         hybrid = np.zeros((len(kspace), self._height, domain.width), np.complex64)
-        hybrid[:, np.flatnonzero(inside)] = self._solver.transformed(start, domain.lines[inside], domain)
+        first = kspace if start is None else start
+        hybrid[:, np.flatnonzero(inside)] = self._solver.transformed(first, domain.lines[inside], domain)
         pairs = zip(self._solver.strips, self._maps, strict=True)
         strips = active = [_StripState(strip, maps, hybrid, domain) for strip, maps in pairs]
         steps = _Steps(np.concatenate(parallel_map(_StripState.image, strips), axis=-1), self._support, settings)
-        for denoised in steps.run(_THRESHOLD_ON_LINES, _MOMENTUM_ON_LINES):
+        for denoised in steps.run(_THRESHOLD_ON_LINES, _MOMENTUM_ON_LINES, from_zeros=start is None):
             # Only the change passes through the maps, whose errors would exceed the noise of a clean scan.
             parallel_map(partial(_StripState.step, change=denoised - steps.image, image=steps.image), active)
             if not (active := [strip for strip in active if not steps.settled(strip.columns)]):
@@ -125,7 +128,7 @@ def fill_any_pattern(espirit: Espirit, frame: Frame, start: np.ndarray | None, s
         return coils.combined(scipy.fft.ifft2(samples, grid, norm="ortho", workers=free_cores()))
 
     steps = _Steps(combined(kspace if start is None else start), support, settings)
-    for denoised in steps.run(_THRESHOLD, _MOMENTUM, _FIRST_THRESHOLD * (start is None)):
+    for denoised in steps.run(_THRESHOLD, _MOMENTUM, from_zeros=start is None):
         filled = scipy.fft.fft2(coils.coil_images(denoised), norm="ortho", overwrite_x=True, workers=free_cores())
         filled.reshape(len(filled), -1)[:, places] = acquired
         steps.image = combined(filled)

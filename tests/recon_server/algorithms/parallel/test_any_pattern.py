@@ -60,6 +60,31 @@ def test_patterns_that_are_no_lattice(method, pattern):
     np.testing.assert_array_equal(result.kspace[:, PATTERNS[pattern]], FULL[:, PATTERNS[pattern]])
 
 
+def variable_density(seed):
+    """A clean scan, and a quarter of its lines as compressed sensing would choose them: with gaps of 15 or more."""
+    full, ky = emulated_kspace(matrix=128, noise=1e-3), abs(np.arange(-64, 64))
+    chance = (ky >= 8) / (1 + ky / 20) ** 1.5
+    kept = ky < 8
+    kept[np.random.default_rng(seed).choice(128, 17, replace=False, p=chance / chance.sum())] = True
+    return full, full * kept[:, None]
+
+
+@pytest.mark.parametrize("seed", [4, 11, 12])
+@pytest.mark.parametrize(("method", "share"), [("auto", 0.4), ("pruno", 0.5), ("sense", 0.65), ("grappa", 1)])
+def test_wide_gaps_between_random_lines_leave_less_error_than_zero_filling(method, share, seed):
+    full, thinned = variable_density(seed)
+    result, truth = reconstruct(thinned, method), rss(to_images(full))
+    assert error(result.image, truth) < share * error(rss(to_images(thinned)), truth)
+    assert ["use sparse" in warning for warning in result.warnings] == [True] * (method == "grappa")
+
+
+@pytest.mark.parametrize("method", ["pruno", "sparse"])
+@pytest.mark.parametrize("noise", [0, 1e-3])
+def test_a_clean_scan_at_a_high_acceleration_is_solved_stably(method, noise):
+    full = emulated_kspace(matrix=128, noise=noise)
+    assert error(reconstruct(accelerate(full, 8), method).image, rss(to_images(full))) < 0.07
+
+
 @pytest.mark.parametrize("pattern", PATTERNS)
 def test_auto_keeps_pruno_for_regular_lines(pattern):
     assert reconstruct(FULL * PATTERNS[pattern]).algorithm == ("pruno" if pattern == "a lost line" else "sparse")
