@@ -79,6 +79,14 @@ def test_elliptical_sampling_is_as_good_as_its_outline_allows():
         assert error(image, TRUTH) < 1.6 * aliased(outline)
 
 
+@pytest.mark.parametrize("algorithm", ["auto", "grappa"])
+def test_a_single_ring_of_coils_makes_the_aliasing_along_kz_no_worse(server, algorithm):
+    slab = {"matrix": 32, "fov_m": 0.32, "partitions": 21, "slice_thickness_m": 0.006, "noise": 1e-4}
+    sampling = {"acceleration": "1x2", "calibration_lines": 12, "server": server.address}
+    unfolded, zero_filled = (scanner_sim.scan(algorithm=name, **slab, **sampling).nrmse for name in (algorithm, "fft"))
+    assert unfolded < zero_filled
+
+
 def test_a_separate_reference_and_another_shape():
     kspace, reference = thinned(LATTICES["2x2 shifted"]), FULL[:, 6:21, 11:27]
     assert error(reconstruct(kspace, reference=reference).image, TRUTH) < 0.03

@@ -14,6 +14,7 @@ from recon_server.numerics.threads import checkpoint
 
 _SOURCES = (12, 9, 6, 4)  # as many as the calibration region supports
 _EXAMPLES_PER_WEIGHT = 1.5
+_MISFIT = 0.008  # keeps the kernel small where the coils barely differ along one axis, as a single ring's do
 _LOCAL = 9  # samples over which the power of k-space is averaged
 
 
@@ -58,7 +59,7 @@ class LatticeKernel:
         )
         power = total / np.maximum(count, 1e-6) * (self._noise / len(kspace))
         local = power[rows.clip(0, mask.shape[0] - 1), columns.clip(0, mask.shape[1] - 1)]
-        kernels, level_of = graded_kernels(self._covariance, self._cross, local, self._noise, self._strength)
+        kernels, level_of = graded_kernels(self._covariance, self._cross, local, self._noise, self._strength, _MISFIT)
 
         samples, filled = padded.reshape(-1, len(kspace)), np.zeros_like(padded)
         sources, targets = (offsets @ (padded.shape[1], 1) for offsets in (self._sources, self._targets))

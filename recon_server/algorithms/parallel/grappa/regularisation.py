@@ -18,15 +18,21 @@ def noise_floor(eigenvalues: np.ndarray) -> float:
 
 
 def graded_kernels(
-    sources: tuple[np.ndarray, np.ndarray], cross: np.ndarray, power: np.ndarray, noise: float, strength: float
+    sources: tuple[np.ndarray, np.ndarray],
+    cross: np.ndarray,
+    power: np.ndarray,
+    noise: float,
+    strength: float,
+    misfit: float = 0.0,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The kernels, (level, target, source), and which level to use for each local mean power in `power`.
 
     `sources` has the eigenvalues and eigenvectors of the sources' covariance, and `cross` is (target, source).
+    `misfit` is the kernel's own error as a share of the signal power, which needs damping even without noise.
     """
     eigenvalues, vectors = sources
     signal = np.maximum(power - noise, _LOWEST_SNR * noise)
-    tikhonov = strength * noise * np.maximum(eigenvalues.mean() / signal - 1, 0)
+    tikhonov = strength * (noise * np.maximum(eigenvalues.mean() / signal - 1, 0) + misfit * eigenvalues.mean())
     # Rounded to powers of two, so that a few solves serve all of k-space.
     octaves = np.round(np.log2(tikhonov / eigenvalues.mean() + _SMALLEST_WEIGHT))
     levels, level_of = np.unique(octaves, return_inverse=True)
