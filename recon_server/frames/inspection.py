@@ -87,14 +87,13 @@ def _spikes(power: np.ndarray, kspace: Kspace) -> np.ndarray:
     width, flat = power.shape[-1], power.reshape(-1, power.shape[-1])
     strong = np.flatnonzero(flat > _VISIBLE * flat.sum())
     row, column = np.divmod(strong[np.argsort(flat.flat[strong])[-_MOST_CANDIDATES:]], width)
-    lines = np.flatnonzero(kspace.mask.reshape(flat.shape).any(axis=1))
+    acquired = np.any(kspace.mask, axis=2)
 
     def strongest(rows: np.ndarray, columns: np.ndarray, offsets: np.ndarray) -> np.ndarray:
         return flat.take(rows[..., None, :] * width + (columns + offsets[:, None]).clip(0, width - 1)).max(axis=-2)
 
     # Removing the oversampling spreads a spike along its own line, but never to the next.
-    place = np.searchsorted(lines, row)
-    adjacent = lines.take([place - 1, place + 1], mode="clip")
+    adjacent = _adjacent_rows(acquired, row)
     around = (strongest(adjacent, column, np.arange(-2, 3)) * (adjacent != row)).max(axis=0)
     if not (flat[row, column] > _SPIKE * around).any():  # the usual case
         return row[:0]
@@ -108,5 +107,17 @@ def _spikes(power: np.ndarray, kspace: Kspace) -> np.ndarray:
         # A periodic object, such as a grid phantom, has sharp peaks too, but in mirrored pairs.
         z, y, x = (np.array(power.shape)[:, None] // 2 - offsets) % np.array(power.shape)[:, None]
         around = np.maximum(around, strongest(z * power.shape[1] + y, x, np.arange(-2, 3)))
-    can_tell = len(lines) > 1 or kspace.trajectory is not None
+    can_tell = np.count_nonzero(acquired) > 1 or kspace.trajectory is not None
     return row[can_tell & ~central & (flat[row, column] > _SPIKE * around)]
+
+
+def _adjacent_rows(acquired: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """(neighbour, row): the acquired rows before and after each of `rows`, along ky and, in a volume, along kz."""
+    numbers = np.arange(acquired.size).reshape(acquired.shape)
+    orders = [numbers[acquired], numbers.T[acquired.T]] if len(acquired) > 1 else [numbers[acquired]]
+    places = np.zeros(acquired.size, int)
+    found = []
+    for order in orders:
+        places[order] = np.arange(len(order))
+        found.append(order.take([places[rows] - 1, places[rows] + 1], mode="clip"))
+    return np.concatenate(found)

@@ -87,6 +87,15 @@ def test_a_single_ring_of_coils_makes_the_aliasing_along_kz_no_worse(server, alg
     assert unfolded < zero_filled
 
 
+@pytest.mark.parametrize("spiked", [False, True])
+def test_the_ridge_of_a_slab_along_kz_is_no_spike(server, spiked):
+    slab = {"matrix": "40x48", "fov_m": 0.18, "partitions": 21, "slice_thickness_m": 0.006, "contrast": False}
+    sampling = {"sampling": "poisson-disc", "acceleration": "2x3", "calibration": "separate", "calibration_lines": 16}
+    settings = {"coils": 20, "noise": 1e-3, "seed": 23, "partial_fourier": 0.625, "faults": {"spike": 8 * spiked}}
+    result = scanner_sim.scan(algorithm="fft", server=server.address, **slab, **sampling, **settings)
+    assert any("RF spikes" in warning for warning in result.warnings) == spiked
+
+
 def test_a_separate_reference_and_another_shape():
     kspace, reference = thinned(LATTICES["2x2 shifted"]), FULL[:, 6:21, 11:27]
     assert error(reconstruct(kspace, reference=reference).image, TRUTH) < 0.03
