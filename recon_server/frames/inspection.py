@@ -44,13 +44,14 @@ class Inspection:
         return replace(kspace, data=data, mask=mask, backwards=backwards)
 
 
-def inspect(kspace: Kspace) -> Inspection:
+def inspect(kspace: Kspace, bands: int = 1) -> Inspection:
+    """`bands` is the number of slices that were excited together."""
     coils = kspace.data.shape[1]
     # Two coils are enough for these checks, and keep them cheap.
     power = np.stack([coil_power(partition[:: -(-coils // 2)]) for partition in kspace.data])
     if not power.any():
         return Inspection(Content.ECHO if kspace.data.any() else Content.ZEROS)
-    spikes = _spikes(power, kspace)
+    spikes = _spikes(power, kspace, bands)
     warnings = (SPIKES,) * bool(len(spikes))
     power.reshape(-1, power.shape[-1])[spikes] = 0
     peak = np.unravel_index(power.argmax(), power.shape)
@@ -82,7 +83,7 @@ def _with_echo_shift(found: Inspection, peak: list[int], mask: np.ndarray) -> In
     return replace(found, shift=tuple(shift) if any(shift) else ())
 
 
-def _spikes(power: np.ndarray, kspace: Kspace) -> np.ndarray:
+def _spikes(power: np.ndarray, kspace: Kspace, bands: int) -> np.ndarray:
     """The rows of (kz and ky, kx) that hold a sample far above its surroundings."""
     width, flat = power.shape[-1], power.reshape(-1, power.shape[-1])
     strong = np.flatnonzero(flat > _VISIBLE * flat.sum())
@@ -93,7 +94,8 @@ def _spikes(power: np.ndarray, kspace: Kspace) -> np.ndarray:
         return flat.take(rows[..., None, :] * width + (columns + offsets[:, None]).clip(0, width - 1)).max(axis=-2)
 
     # Removing the oversampling spreads a spike along its own line, but never to the next.
-    adjacent = _adjacent_rows(acquired, row)
+    # Simultaneous slices may cancel on all but every few lines, so look that much further.
+    adjacent = _adjacent_rows(acquired, row, bands)
     around = (strongest(adjacent, column, np.arange(-2, 3)) * (adjacent != row)).max(axis=0)
     if not (flat[row, column] > _SPIKE * around).any():  # the usual case
         return row[:0]
@@ -111,13 +113,13 @@ def _spikes(power: np.ndarray, kspace: Kspace) -> np.ndarray:
     return row[can_tell & ~central & (flat[row, column] > _SPIKE * around)]
 
 
-def _adjacent_rows(acquired: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """(neighbour, row): the acquired rows before and after each of `rows`, along ky and, in a volume, along kz."""
+def _adjacent_rows(acquired: np.ndarray, rows: np.ndarray, reach: int) -> np.ndarray:
+    """(neighbour, row): the `reach` acquired rows on either side of `rows`, along ky and, in a volume, along kz."""
     numbers = np.arange(acquired.size).reshape(acquired.shape)
     orders = [numbers[acquired], numbers.T[acquired.T]] if len(acquired) > 1 else [numbers[acquired]]
-    places = np.zeros(acquired.size, int)
+    places, steps = np.zeros(acquired.size, int), np.r_[-reach:0, 1 : reach + 1]
     found = []
     for order in orders:
         places[order] = np.arange(len(order))
-        found.append(order.take([places[rows] - 1, places[rows] + 1], mode="clip"))
+        found.append(order.take(places[rows] + steps[:, None], mode="clip"))
     return np.concatenate(found)

@@ -67,7 +67,7 @@ class Cutter:
             self._notices += [Notice(note, "info") for note in self._separate.notes]
 
     def __call__(self, frame: AssembledFrame, learned: Learned | None = None) -> CutFrame:
-        found, delay = inspect(frame.kspace), self._delay_in_samples(frame)
+        found, delay = inspect(frame.kspace, max(1, len(self._bands))), self._delay_in_samples(frame)
         slabs: list[Slab] = []
         for kspace in frame.kspace, *frame.further_averages:
             slabs += self._slabs(

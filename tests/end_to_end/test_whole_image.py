@@ -64,6 +64,13 @@ def test_the_server_finds_a_spike(server, preset):
     assert "k-space has RF spikes, which show as stripes" in result.warnings
 
 
+@pytest.mark.parametrize("spikes", [0, 2])
+def test_lines_on_which_simultaneous_slices_cancel_make_no_spike(server, spikes):
+    settings = {"matrix": 65, "slices": 6, "multiband": 3, "partial_fourier": 0.625, "fov_m": 0.24, "noise": 1e-3}
+    result = scanner_sim.scan("epi", faults={"spike": spikes}, server=server.address, **settings)
+    assert ("k-space has RF spikes, which show as stripes" in result.warnings) == bool(spikes)
+
+
 def test_coils_that_differ_only_along_the_readout_draw_a_warning():
     x = np.linspace(-1, 1, 80)
     kspace = with_noise(to_kspace(TRUTH * np.exp(-((x - np.linspace(-1, 1, 4)[:, None, None]) ** 2))), 1e-3)
