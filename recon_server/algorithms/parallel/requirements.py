@@ -32,8 +32,13 @@ def coils_are_alike(frame: Frame) -> bool:
     if whole_lines(frame.mask):
         profiles = to_image(calibration, axes=[-1])
         columns = list(np.moveaxis(profiles[..., :: max(1, profiles.shape[-1] // _COLUMNS)], -1, 0))
-    powers = np.linalg.eigvalsh(list(map(coil_covariance, columns))).sum(axis=0)
-    return len(powers) > 1 and bool(powers[-2] < _FAINTEST_DIFFERENCE * powers[-1])
+    return len(calibration) > 1 and distinct_coils(*columns) == 1
+
+
+def distinct_coils(*parts: np.ndarray) -> int:
+    """How many virtual coils carry signal, if each part of the data, (coil, ...), has its own."""
+    powers = np.linalg.eigvalsh(list(map(coil_covariance, parts))).sum(axis=0)
+    return int(np.count_nonzero(powers >= _FAINTEST_DIFFERENCE * powers[-1]))
 
 
 def require_calibration(frame: Frame, algorithm: str, lines_needed: int) -> np.ndarray:

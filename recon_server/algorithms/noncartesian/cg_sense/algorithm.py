@@ -21,6 +21,7 @@ from recon_server.algorithms.noncartesian.samples import (
     undersampled,
 )
 from recon_server.algorithms.noncartesian.toeplitz import PointSpread
+from recon_server.algorithms.parallel.requirements import distinct_coils
 from recon_server.frames.frame import Frame
 from recon_server.numerics.cache import PlanCache
 from recon_server.numerics.coils import magnitude_image
@@ -89,6 +90,7 @@ class CgSense:
         self._sparse_centre = not _has_prescan(first) and _widest_central_gap(first) > _WIDEST_GAP
         first, calibration = _calibration(first)
         self._shape, self._weighting = first.shape, Weighting(first)
+        self._coils = len(calibration) if distinct_coils(calibration) > 1 else 1
         self._maps = sensitivity_maps(calibration, first.shape)[0]
         solver, samples = self._solver(first), acquired_samples(first)
         self._penalty = parameters.regularization * spectral_penalty(
@@ -98,9 +100,9 @@ class CgSense:
     def __call__(self, frame: Frame) -> Estimate:
         solver = self._solver(replace(frame, shape=self._shape))
         image = solver.band_limited(solver.solve(acquired_samples(frame), self._penalty, self._iterations))
-        coils, warnings = len(frame.kspace), []
+        coils, warnings = self._coils, []
         if undersampled(solver.density) and coils * solver.density.filled < _FEWEST_EQUATIONS:
-            warnings.append(f"the image is aliased: k-space is too sparsely sampled to unfold with {coils} coil(s)")
+            warnings.append(f"the image is aliased: k-space is too sparse to unfold with {coils} distinct coil(s)")
         elif self._sparse_centre:
             warnings.append(_NO_MAPS)
         return Estimate(images=resize(image, frame.shape) * math.sqrt(math.prod(frame.shape)), warnings=tuple(warnings))

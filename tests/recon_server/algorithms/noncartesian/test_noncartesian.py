@@ -142,6 +142,12 @@ def test_auto_unfolds_an_undersampled_scan(k, reference):
     assert unscaled_error(unfolded, 6) < min(0.06, 0.8 * unscaled_error(gridded, 6))
 
 
+def test_coils_that_see_the_same_count_as_one():
+    k = fast_spiral(SIZE, 8)[::2]
+    samples = with_noise(np.array([1, 0.5j, -2, 1])[:, None, None] * spectrum(k, SHAPE), 1e-3)
+    assert "with 1 distinct coil" in reconstruct(samples, trajectory=columns(k), shape=SHAPE).warnings[0]
+
+
 def test_cg_sense_regularises_as_the_noise_demands():
     k = fast_spiral(SIZE, 8)[::2]
     plain, regularised = (run("cg-sense", k, 6, noise=0.4, **given) for given in ({"regularization": 0}, {}))
@@ -157,7 +163,7 @@ def test_cg_sense_serves_an_object_larger_than_the_fov():
 @pytest.mark.parametrize("coils", [1, 2, 3])
 def test_cg_sense_warns_where_the_coils_are_too_few(coils):
     k = fast_spiral(SIZE, 12)[:: coils + 1]
-    assert f"with {coils} coil" in run("cg-sense", k, coils, reference=prescan(coils)).warnings[0]
+    assert f"with {coils} distinct coil" in run("cg-sense", k, coils, reference=prescan(coils)).warnings[0]
     assert not run("cg-sense", k, coils + 1, reference=prescan(coils + 1)).warnings
 
 
