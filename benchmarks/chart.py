@@ -16,13 +16,14 @@ if __name__ == "__main__":
         ours[method] = float(seconds), float(error)
         theirs = peers.setdefault(peer.replace("`", ""), (float(peer_seconds), float(peer_error)))
         axes.plot(*zip(ours[method], theirs, strict=True), color="0.85", zorder=0)
-    for points, label, colour in (ours, "Spinwire, defaults", "tab:blue"), (peers, "peers, tuned", "tab:gray"):
+    groups = (ours, "Spinwire, defaults", "tab:blue", "right"), (peers, "peers, tuned", "tab:gray", "left")
+    for points, label, colour, align in groups:
         axes.scatter(*zip(*points.values(), strict=True), color=colour, label=label)
         for name, point in points.items():
-            axes.annotate(name, point, (0, 6), textcoords="offset points", ha="center", color=colour)
+            axes.annotate(f"  {name}  ", point, ha=align, va="center", color=colour)
     axes.set(xscale="log", xlabel="seconds to the first image, calibration included", ylabel="mean NRMSE on real scans")
     axes.xaxis.set_major_formatter(FormatStrFormatter("%g"))
-    axes.margins(0.12)
+    axes.margins(0.25, 0.1)
     axes.spines[["top", "right"]].set_visible(False)
     axes.legend(loc="lower left", frameon=False)
     figure.savefig(DOCS / "figures/error-and-time.png")
