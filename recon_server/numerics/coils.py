@@ -10,6 +10,7 @@ from recon_server.numerics.matrices import product
 from recon_server.numerics.threads import chunks, parallel_map
 
 _COILS_AT_ONCE = 2  # few enough to stay in the cache between the transform and the sum
+_FAINTEST_DIFFERENCE = 1e-3  # of the strongest virtual coil's power; real arrays have a hundred times that
 _SENSITIVITY_WIDTH = 24  # samples of k-space
 
 
@@ -29,6 +30,12 @@ def coil_covariance(data: np.ndarray) -> np.ndarray:
     """(coil, coil) in double precision, summed over the samples of (coil, ...)."""
     samples = data.reshape(len(data), -1).astype(np.complex128)
     return product(samples, samples.conj().T)
+
+
+def distinct_coils(*parts: np.ndarray) -> int:
+    """How many virtual coils carry signal, if each part of the data, (coil, ...), has its own."""
+    powers = np.linalg.eigvalsh(list(map(coil_covariance, parts))).sum(axis=0)
+    return int(np.count_nonzero(powers >= _FAINTEST_DIFFERENCE * powers[-1]))
 
 
 def principal_coil(data: np.ndarray) -> np.ndarray:

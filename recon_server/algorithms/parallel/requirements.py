@@ -4,12 +4,11 @@ import numpy as np
 
 from protocol.errors import InputError
 from recon_server.frames.frame import Frame
-from recon_server.numerics.coils import coil_covariance
+from recon_server.numerics.coils import distinct_coils
 from recon_server.numerics.fourier import to_image
 from recon_server.numerics.lattices import PlaneLattice
 from recon_server.numerics.sampling import acceleration, whole_lines
 
-_FAINTEST_DIFFERENCE = 1e-3  # of the strongest virtual coil's power; real arrays have a hundred times that
 _COLUMNS = 16
 
 
@@ -33,12 +32,6 @@ def coils_are_alike(frame: Frame) -> bool:
         profiles = to_image(calibration, axes=[-1])
         columns = list(np.moveaxis(profiles[..., :: max(1, profiles.shape[-1] // _COLUMNS)], -1, 0))
     return len(calibration) > 1 and distinct_coils(*columns) == 1
-
-
-def distinct_coils(*parts: np.ndarray) -> int:
-    """How many virtual coils carry signal, if each part of the data, (coil, ...), has its own."""
-    powers = np.linalg.eigvalsh(list(map(coil_covariance, parts))).sum(axis=0)
-    return int(np.count_nonzero(powers >= _FAINTEST_DIFFERENCE * powers[-1]))
 
 
 def require_calibration(frame: Frame, algorithm: str, lines_needed: int) -> np.ndarray:

@@ -21,10 +21,9 @@ from recon_server.algorithms.noncartesian.samples import (
     undersampled,
 )
 from recon_server.algorithms.noncartesian.toeplitz import PointSpread
-from recon_server.algorithms.parallel.requirements import distinct_coils
 from recon_server.frames.frame import Frame
 from recon_server.numerics.cache import PlanCache
-from recon_server.numerics.coils import magnitude_image
+from recon_server.numerics.coils import distinct_coils, magnitude_image
 from recon_server.numerics.espirit import sensitivity_maps
 from recon_server.numerics.fourier import resize
 from recon_server.numerics.solvers import conjugate_gradients
