@@ -1,5 +1,7 @@
 """Small Pulseq files, written with pypulseq as a user would write them."""
 
+import re
+
 import numpy as np
 import pypulseq as pp
 
@@ -103,6 +105,30 @@ def spokes(angles, signs=(1,), numbered=False, size=16):
             writer.add(*pp.rotate(pp.scale_grad(read, sign), angle=angle, axis="z"), adc, *label(LIN=number * numbered))
         writer.add(writer.lobe("z", 800))
     return writer
+
+
+def spiral_shot(writer, size=32, points=1500, dwell_s=5e-6, angle=0.0, turns=None, **pulse):
+    """An Archimedean spiral, whose gradients start and end at zero."""
+    along = np.sin(np.linspace(0, np.pi / 2, points + 1)) ** 2
+    k_per_m = size / 2 / FOV_M * along * np.exp(1j * (2 * np.pi * (turns or 0.6 * size) * along + angle))
+    gradient, free = np.diff(k_per_m) / 1e-5, pp.Opts(max_grad=1e9, max_slew=1e15)
+    writer.excite(**pulse)
+    shapes = (
+        pp.make_arbitrary_grad(axis, own, first=0, last=0, system=free)
+        for axis, own in ((writer.read, gradient.real), (writer.phase, gradient.imag))
+    )
+    writer.add(*shapes, pp.make_adc(round(points * 1e-5 / dwell_s), dwell=dwell_s))
+    writer.add(writer.lobe(writer.select, 800), pp.make_delay(0.1))
+    return writer
+
+
+def repeated(path, times):
+    """The same file with all its blocks that many times, which pypulseq would take long to write."""
+    before, blocks, after = re.split(r"(?<=\[BLOCKS\]\n)(.*?)\n\n", path.read_text(), maxsplit=1, flags=re.DOTALL)
+    rows = [row.split(maxsplit=1)[1] for row in blocks.splitlines()] * times
+    blocks = "".join(f"{number} {row}\n" for number, row in enumerate(rows, 1))
+    (longer := path.with_stem(f"{path.stem}_{times}")).write_text(before + blocks + "\n" + after)
+    return longer
 
 
 def one_long_adc():

@@ -21,7 +21,7 @@ from scanner_sim.fourier import coil_images, true_magnitude
 from scanner_sim.sequences.interface import ReadoutGroup, Sequence
 from scanner_sim.signal.pathways import Pathways
 from scanner_sim.signal.physiology import Pose
-from scanner_sim.signal.sampling import Plane, Sampling
+from scanner_sim.signal.sampling import CENTRAL_CELLS, Plane, Sampling
 from scanner_sim.signal.timeline import Slab
 from scanner_sim.signal.volume import layer_weights, plane_indices
 
@@ -193,11 +193,13 @@ class IdealImages:
         return replace(full, since_excitation_s=seconds_per_kx * full.k_per_m[..., 0]) if seconds_per_kx else full
 
     def _central_readouts(self, sampling: Sampling) -> np.ndarray:
+        if sampling.central is not None:
+            return sampling.central
         (*fov_m, depth_m), volume = self._encoding.recon.fov_m, self._encoding.recon.matrix[2] > 1
         cells = np.array([np.abs(path * fov_m).max(axis=-1).min() for path in sampling.k_per_m])
         if volume and sampling.kz_per_m is not None:
             cells = np.maximum(cells, np.abs(sampling.kz_per_m) * depth_m)
-        return cells < cells.min() + 0.25
+        return cells < cells.min() + CENTRAL_CELLS
 
     @cached_property
     def _full_sampling(self) -> Sampling:

@@ -15,13 +15,14 @@ import scipy
 from scanner_sim.signal.physics import Physics
 from scanner_sim.signal.rotations import kinds, paths_under, rotation
 from scanner_sim.signal.sites import Sites
-from scanner_sim.signal.timeline import Pulse, Timeline
+from scanner_sim.signal.timeline import Pulse, Timeline, Waveforms
 from scanner_sim.signal.tissues import Tissue
 
 SAME_STATE = np.array([0.25, 0.25, 0.25, 2e-6])  # states this close are merged: kx, ky, kz in 1/m, and τ in s
 
 _BALANCED_PER_M = 1.5  # a smaller gradient area between two pulses is rounding in a .seq file, and counts as zero
 _MIXINGS_KEPT = 256
+_INTERVALS_AT_ONCE = 128
 _MIN_AMPLITUDE = 1e-5  # of the equilibrium magnetisation: weaker states are dropped
 _HASH = np.array([0x2545F4914F6CDD1D, 0x1B03738712FAD5C9, 0x5851F42D4C957F2D, 0x14057B7EF767814F])
 
@@ -29,6 +30,13 @@ _HASH = np.array([0x2545F4914F6CDD1D, 0x1B03738712FAD5C9, 0x5851F42D4C957F2D, 0x
 class States(NamedTuple):
     places: np.ndarray  # (state, 4): kx, ky, kz and τ
     amplitudes: np.ndarray  # (state, layer, site, tissue), as a share of the equilibrium
+
+
+def _intervals(waveforms: Waveforms, edges_s: np.ndarray) -> Iterator[tuple[float, np.ndarray, np.ndarray, float]]:
+    """The duration and the moments of each. They are found a few at a time, so that a long sequence starts at once."""
+    for first in range(0, len(edges_s) - 1, _INTERVALS_AT_ONCE):
+        own_s = edges_s[first : first + _INTERVALS_AT_ONCE + 1]
+        yield from zip(np.diff(own_s), *waveforms.moments(own_s), strict=True)
 
 
 class PhaseGraph:
@@ -71,7 +79,7 @@ class PhaseGraph:
         times_s = np.concatenate([[pulse.centre_s for pulse, _ in acting], echoes_s, [timeline.end_s]])
         order = np.argsort(times_s, kind="stable")
         edges_s = np.concatenate([[timeline.start_s], times_s[order]])
-        for event, *interval in zip(order, np.diff(edges_s), *timeline.waveforms.moments(edges_s), strict=True):
+        for event, interval in zip(order, _intervals(timeline.waveforms, edges_s), strict=True):
             self._evolve(*interval)
             if event < len(acting):
                 self._pulse(*acting[event])

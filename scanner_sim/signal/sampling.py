@@ -12,6 +12,8 @@ from protocol.header import Space
 
 Vector = tuple[float, ...]  # patient coordinates: left, posterior, superior
 
+CENTRAL_CELLS = 0.25  # a readout that comes this much less near to k = 0 than the nearest still crosses it
+
 _LAYER_M, _MOST_LAYERS = 0.002, 9
 
 
@@ -112,6 +114,7 @@ class Sampling:
     kz_per_m: np.ndarray | None = None  # (readout,), in a volume or between simultaneous slices
     echo_delay_s: np.ndarray | None = None  # (readout,): how much later than `te_s` a further echo comes
     echo_sample: int = -1  # the sample at which the phase graph is evaluated; by default the nearest to k = 0
+    central: np.ndarray | None = None  # (readout,): which cross k = 0, where the frame has further samplings
 
     def __post_init__(self) -> None:
         if self.echo_sample < 0:

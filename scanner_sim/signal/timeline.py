@@ -6,7 +6,8 @@ Presets and Pulseq files are both converted to this. Gradients are in Hz/m, alon
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from itertools import pairwise
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -24,12 +25,45 @@ class Moments(NamedTuple):
     mean_square_per_m2: np.ndarray  # (interval,)
 
 
-class _Ramps:
+class Gradient(Protocol):
+    """One axis, piecewise linear between its corners."""
+
+    @property
+    def seams_s(self) -> np.ndarray:
+        """Times that cut it into stretches whose corners are few enough to hold."""
+
+    @property
+    def peak(self) -> float: ...
+
+    @property
+    def steepest(self) -> float: ...
+
+    def at(self, times_s: np.ndarray | float) -> np.ndarray: ...
+
+    def area(self, times_s: np.ndarray | float) -> np.ndarray: ...
+
+    def corners_s(self, start_s: float, end_s: float) -> np.ndarray: ...
+
+
+class Ramps:
     """A piecewise linear function, extrapolated past both ends. SciPy's PPoly is slow to load."""
+
+    seams_s = np.zeros(0)
 
     def __init__(self, times_s: np.ndarray, values: np.ndarray) -> None:
         self._times_s, self._values, self._slopes = times_s, values, np.diff(values) / np.diff(times_s)
         self._areas = np.concatenate([[0], np.cumsum(np.diff(times_s) * (values[1:] + values[:-1]) / 2)])
+
+    @property
+    def peak(self) -> float:
+        return float(np.abs(self._values).max())
+
+    @property
+    def steepest(self) -> float:
+        return float(np.abs(self._slopes).max())
+
+    def corners_s(self, start_s: float, end_s: float) -> np.ndarray:
+        return self._times_s[slice(*np.searchsorted(self._times_s, (start_s, end_s)))]
 
     def at(self, times_s: np.ndarray | float) -> np.ndarray:
         ramp = np.searchsorted(self._times_s[1:-1], times_s, "right")
@@ -42,30 +76,35 @@ class _Ramps:
 
 
 class Waveforms:
-    """The three gradients, each piecewise linear between its corners. `axes` is an orthonormal rotation of them."""
+    """The three gradients. `axes` is an orthonormal rotation of them."""
 
-    def __init__(self, corners: Sequence[np.ndarray], axes: np.ndarray | None = None) -> None:
-        self.corners = corners  # for each axis (2, corner): times and amplitudes
+    def __init__(self, gradients: Sequence[Gradient | np.ndarray], axes: np.ndarray | None = None) -> None:
+        """An array is (2, corner): times and amplitudes."""
+        self.gradients = [Ramps(*np.asarray(g, float)) if isinstance(g, np.ndarray) else g for g in gradients]
         self._axes = np.eye(3) if axes is None else axes
-        self._ramps = [_Ramps(*np.asarray(axis, float)) for axis in corners]
 
     def at(self, times_s: np.ndarray | float) -> np.ndarray:
         """(..., 3)"""
-        return np.stack([ramps.at(times_s) for ramps in self._ramps], axis=-1) @ self._axes.T
+        return np.stack([each.at(times_s) for each in self.gradients], axis=-1) @ self._axes.T
 
     def area_per_m(self, times_s: np.ndarray | float) -> np.ndarray:
         """(..., 3): the integral from the start."""
-        return np.stack([ramps.area(times_s) for ramps in self._ramps], axis=-1) @ self._axes.T
+        return np.stack([each.area(times_s) for each in self.gradients], axis=-1) @ self._axes.T
+
+    def corners_s(self, start_s: float, end_s: float) -> np.ndarray:
+        """Those two times, and the corners of all axes between them."""
+        return np.unique(np.concatenate([[start_s, end_s], *(g.corners_s(start_s, end_s) for g in self.gradients)]))
 
     def moments(self, edges_s: np.ndarray) -> Moments:
         """Between ascending times, by Simpson's rule from corner to corner."""
-        times_s = np.unique(np.concatenate([edges_s, *(times for times, _ in self.corners)]).clip(*edges_s[[0, -1]]))
-        interval, steps_s = np.searchsorted(edges_s, times_s[:-1], "right") - 1, np.diff(times_s)
-        at_edges = self.area_per_m(edges_s)
-        sums = np.zeros((len(edges_s) - 1, 4))
-        for share, weight in (0, 1), (0.5, 4), (1, 1):
-            k = self.area_per_m(times_s[:-1] + share * steps_s) - at_edges[interval]
-            np.add.at(sums, interval, np.column_stack([k, (k * k).sum(axis=1)]) * (weight / 6 * steps_s[:, None]))
+        at_edges, sums = self.area_per_m(edges_s), np.zeros((len(edges_s) - 1, 4))
+        seams_s = np.concatenate([edges_s[[0, -1]], *(each.seams_s for each in self.gradients)])
+        for start_s, end_s in pairwise(np.unique(seams_s.clip(*edges_s[[0, -1]]))):
+            times_s = np.union1d(edges_s.clip(start_s, end_s), self.corners_s(start_s, end_s))
+            interval, steps_s = np.searchsorted(edges_s, times_s[:-1], "right") - 1, np.diff(times_s)
+            for share, weight in (0, 1), (0.5, 4), (1, 1):
+                k = self.area_per_m(times_s[:-1] + share * steps_s) - at_edges[interval]
+                np.add.at(sums, interval, np.column_stack([k, (k * k).sum(axis=1)]) * (weight / 6 * steps_s[:, None]))
         means = sums / np.maximum(np.diff(edges_s), 1e-12)[:, None]
         return Moments(np.diff(at_edges, axis=0), means[:, :3], means[:, 3])
 

@@ -53,7 +53,7 @@ class PulseqScan:
         events = read_events(sequence, protocol.field_t or _USUAL_FIELD_T)
         with interpreting(sequence):
             self._acquisition = acquisition = Acquisition(events, fov_m)
-        self._measurement, self._run_samples = measurement, sum(len(adc.times_s) for adc in events.adcs)
+        self._measurement, self._run_samples = measurement, sum(adc.samples for adc in events.adcs)
         headers = np.concatenate(list(measurement.headers()))
         lengths, noise = headers["number_of_samples"].astype(int), flagged(headers, Flag.NOISE)
         # The scanner may add a noise scan of its own.
@@ -85,9 +85,9 @@ class PulseqScan:
         most = max(1, _BATCH_SAMPLES // (self.header.coils or 1))
         for run in range(self._runs):
             left = self._stored - run * self._run_samples
-            whole = [index for index, echo in enumerate(echoes) if echo.adc.first_sample + len(echo.k_per_m) <= left]
+            whole = [index for index, echo in enumerate(echoes) if echo.adc.first_sample + echo.adc.samples <= left]
             for _, group in groupby(
-                whole, lambda i: (len(echoes[i].k_per_m), noise[i], echoes[i].adc.first_sample // most)
+                whole, lambda i: (echoes[i].adc.samples, noise[i], echoes[i].adc.first_sample // most)
             ):
                 members = list(group)
                 yield run, slice(members[0], members[-1] + 1)
@@ -99,7 +99,7 @@ class PulseqScan:
         stored, ends = acquisition.headers[:0], np.zeros(0, int)
         for run, part in self._batches():
             firsts = np.array([echo.adc.first_sample for echo in acquisition.echoes[part]]) + run * self._run_samples
-            length = len(acquisition.echoes[part.start].k_per_m)
+            length = acquisition.echoes[part.start].adc.samples
             while start + samples.shape[1] < firsts[-1] + length:
                 batch = next(records)
                 if self._extra_noise and (noise := flagged(batch.headers, Flag.NOISE)).any():

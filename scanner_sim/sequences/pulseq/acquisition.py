@@ -25,6 +25,7 @@ from scanner_sim.sequences.pulseq.layout import (
     slice_normal,
 )
 from scanner_sim.sequences.pulseq.long_adcs import as_readouts
+from scanner_sim.sequences.pulseq.paths import Paths
 
 _SMALLEST_FOV_M = 1e-6
 _LARGEST_FOV_M = 2.0  # a larger figure is in millimetres, as early files have it
@@ -48,7 +49,7 @@ class Acquisition:
     """Each readout's header and path through k-space, in the order of the sequence.
 
     Attributes:
-        echoes: one for each readout.
+        echoes, paths: one for each readout.
         headers: the readouts' headers, with counters, flags, centre sample and dwell time.
         axes: (3, 3), the image's read, phase and slice directions along the file's x, y and z.
     """
@@ -58,18 +59,19 @@ class Acquisition:
         self.trains, echoes = play(events)
         if not any(echo.shot for echo in echoes):
             raise NoImageError("no ADC follows an excitation")
-        self.echoes = echoes = [part for echo in echoes if echo.shot or with_noise for part in as_readouts(echo)]
+        self.echoes = echoes = as_readouts(echo for echo in echoes if echo.shot or with_noise)
+        self.paths = Paths.of(echo.path for echo in echoes)
         acquired = [echo.shot for echo in echoes if echo.shot and not echo.adc.labels.get("NAV")] or self.trains
         selecting = np.array([train.gradient_hz_per_m for train in acquired if train.thickness_m])
-        normal = slice_normal(selecting, [echo.k_per_m for echo in echoes if echo.shot])
+        normal = slice_normal(selecting, self.paths[np.array([bool(echo.shot) for echo in echoes])])
         for train in {echo.shot for echo in echoes if echo.shot}:
             select_across(train, events, normal)
         self.headers = labelled_headers(echoes, [normal @ echo.shot.centre_m if echo.shot else 0 for echo in echoes])
         _average_half_pulses(self.headers, echoes, normal)
 
-        paths, size_m = [echo.k_per_m for echo in self.imaging], _fov_m(events, fov_m)
+        paths, size_m = self.paths[~flagged(self.headers, Flag.NOT_IMAGING)], _fov_m(events, fov_m)
         depth_m = None if size_m is None else float(size_m[np.abs(normal).argmax()])
-        thickness_m, kz = _thickness_m(events, acquired, depth_m), np.concatenate(paths) @ normal
+        thickness_m, kz = _thickness_m(events, acquired, depth_m), paths.bounds_per_m(normal[None])
         volume = np.ptp(kz) * max(thickness_m, depth_m or 0) > _ENCODED_CYCLES
         self.layout = layout = find_layout(paths, normal, size_m, volume)
         self.axes = np.vstack([layout.axes, normal])
@@ -80,7 +82,7 @@ class Acquisition:
                 f"the file defines no FOV, so {USUAL_FOV_M} m is taken; the setting fov_m overrides that"
             )
         encode = encode_shots if layout.lines is None else encode_lines
-        fields = encode(self.headers, echoes, layout, self.warnings.append)
+        fields = encode(self.headers, echoes, self.paths, layout, self.warnings.append)
         flag_ends(self.headers)
 
         counters = self.headers["idx"][~flagged(self.headers, Flag.NOT_IMAGING)]
@@ -116,13 +118,10 @@ class Acquisition:
 
     def _scan_header(self, encoding: Encoding) -> ScanHeader:
         imaging = self.imaging
-        contrasts = self.headers["idx"]["contrast"][~flagged(self.headers, Flag.NOT_IMAGING)]
-        te_s = []
-        for contrast in np.unique(contrasts):
-            own = [imaging[index] for index in np.flatnonzero(contrasts == contrast)]
-            radii = [np.linalg.norm(echo.k_per_m @ self.axes[: 3 if self.layout.z else 2].T, axis=1) for echo in own]
-            central = int(np.argmin([radius.min() for radius in radii]))
-            te_s.append(round(float(own[central].since_excitation_s[radii[central].argmin()]), 9))
+        wanted, axes = ~flagged(self.headers, Flag.NOT_IMAGING), self.axes[: 3 if self.layout.z else 2]
+        contrasts, (radii, samples) = self.headers["idx"]["contrast"][wanted], self.paths[wanted].nearest(axes)
+        central = [np.where(contrasts == contrast, radii, np.inf).argmin() for contrast in np.unique(contrasts)]
+        te_s = [round(float(imaging[index].since_excitation_s[samples[index]]), 9) for index in central]
         trains = [echo.shot for echo in imaging if echo.shot]
         tr_s = round(float(np.median([train.tr_s for train in trains])), 9)
         return ScanHeader(

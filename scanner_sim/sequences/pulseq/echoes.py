@@ -12,6 +12,7 @@ import numpy as np
 
 from scanner_sim.sequences.pulseq.coherences import Coherence, Coherences
 from scanner_sim.sequences.pulseq.events import Adc, Events, StatedPulse
+from scanner_sim.sequences.pulseq.paths import KPath, PathMaker
 from scanner_sim.sequences.pulseq.uses import NO_GRADIENT_HZ_PER_M, pulses_with_uses
 
 _POSITION_DECIMALS = 5
@@ -53,26 +54,38 @@ class EchoTrain:
         return self.bands_m[len(self.bands_m) // 2]
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, slots=True)
 class Echo:
-    """An ADC and the echo that it samples. Arrays are along its samples."""
+    """An ADC and the echo that it samples. Arrays are along its samples, and are made when they are asked for."""
 
     adc: Adc
     shot: EchoTrain | None  # None for noise
-    k_per_m: np.ndarray  # (sample, 3)
-    dephasing_s: np.ndarray
-    phase_rad: np.ndarray
-    refocused: bool = False
+    path: KPath
+    in_phase_s: float  # when off-resonance has not dephased it
+    own_phase_rad: float = 0.0
 
     def __getitem__(self, samples: slice) -> Self:
-        adc, first = self.adc, self.adc.first_sample + samples.start
-        part = replace(adc, times_s=adc.times_s[samples], phase_rad=adc.phase_rad[samples], first_sample=first)
-        arrays = self.k_per_m[samples], self.dephasing_s[samples], self.phase_rad[samples]
-        return type(self)(part, self.shot, *arrays, self.refocused)
+        return replace(self, adc=self.adc[samples], path=self.path._replace(first=samples.start, stop=samples.stop))
+
+    @property
+    def refocused(self) -> bool:
+        return self.shot is not None and self.in_phase_s != self.shot.pulse.centre_s
+
+    @property
+    def k_per_m(self) -> np.ndarray:
+        return self.path.k_per_m
+
+    @property
+    def dephasing_s(self) -> np.ndarray:
+        return self.adc.times_s - self.in_phase_s
+
+    @property
+    def phase_rad(self) -> np.ndarray:
+        return (self.adc.phase_rad - self.own_phase_rad + math.pi) % (2 * math.pi) - math.pi
 
     @property
     def since_excitation_s(self) -> np.ndarray:
-        return self.adc.times_s - (self.shot.pulse.centre_s if self.shot else self.adc.times_s[0])
+        return self.adc.times_s - (self.shot.pulse.centre_s if self.shot else self.adc.first_s)
 
 
 def _gradient_under(pulse: StatedPulse, events: Events) -> np.ndarray:
@@ -94,33 +107,38 @@ def select_across(train: EchoTrain, events: Events, normal: np.ndarray) -> None:
 
 def play(events: Events) -> tuple[list[EchoTrain], list[Echo]]:
     shots: list[EchoTrain] = []
-    echoes, coherences = [], Coherences()
-    waveforms, waiting = events.waveforms, list(zip(events.pulses, pulses_with_uses(events), strict=True))[::-1]
+    waveforms, pulses = events.waveforms, pulses_with_uses(events)
+    echoes, coherences, paths = [], Coherences(), PathMaker(waveforms)
+    centres_s = np.array([pulse.centre_s for pulse in pulses])
+    waiting = list(zip(events.pulses, pulses, waveforms.area_per_m(centres_s), strict=True))[::-1]
     may_refocus = False  # whether the last pulse is an excitation only by guess
-    for adc in events.adcs:
-        while waiting and waiting[-1][1].centre_s < adc.times_s[0]:
-            stated, pulse = waiting.pop()
+    for adc, areas_per_m in zip(events.adcs, waveforms.area_per_m(_landmarks_s(events.adcs)), strict=True):
+        while waiting and waiting[-1][1].centre_s < adc.first_s:
+            stated, pulse, area_per_m = waiting.pop()
             phase_rad = pulse.phase_rad + float(np.angle(pulse.amplitude_hz * pulse.shape.samples.sum()))
-            coherences.pulse(Coherence(waveforms.area_per_m(pulse.centre_s), pulse.centre_s, phase_rad), pulse.use)
+            coherences.pulse(Coherence(area_per_m, pulse.centre_s, phase_rad), pulse.use)
             may_refocus = pulse.use == "excitation" != stated.use and bool(shots)
             if pulse.use == "excitation":
                 shots.append(EchoTrain(pulse, _gradient_under(pulse, events), pulse))
             elif pulse.use == "refocusing" and shots:
                 shots[-1].refocusing.append(pulse)
         if not shots or adc.labels.get("NOISE"):
-            echoes.append(Echo(adc, None, np.zeros((len(adc.times_s), 3)), 0 * adc.times_s, 0 * adc.times_s))
+            echoes.append(Echo(adc, None, paths.at_rest(adc), adc.first_s))
             continue
-        areas_per_m = waveforms.area_per_m(adc.times_s)
         origin = coherences.sampled(areas_per_m, shots[-1].per_slice_m)
         if may_refocus and origin is coherences.continued:
             coherences.intended, refocusing = origin, shots.pop().pulse
             shots[-1].refocusing.append(refocusing)
-        may_refocus, refocused = False, origin.time_s != shots[-1].pulse.centre_s
-        phases_rad = (adc.phase_rad - origin.phase_rad + math.pi) % (2 * math.pi) - math.pi
-        k_per_m = areas_per_m - origin.area_per_m
-        echoes.append(Echo(adc, shots[-1], k_per_m, adc.times_s - origin.time_s, phases_rad, refocused))
+        may_refocus, path = False, paths.path(adc, areas_per_m[[0, -1]] - origin.area_per_m)
+        echoes.append(Echo(adc, shots[-1], path, origin.time_s, origin.phase_rad))
     _set_repetition_times(shots)
     return shots, echoes
+
+
+def _landmarks_s(adcs: list[Adc]) -> np.ndarray:
+    """(ADC, 5): the times of its first and last sample, and of its quarters."""
+    first_s, samples, dwell_s = np.reshape([(a.first_s, a.samples, a.dwell_s) for a in adcs], (-1, 3)).T[..., None]
+    return first_s + np.minimum(samples * np.arange(5) // 4, samples - 1) * dwell_s
 
 
 def _set_repetition_times(shots: list[EchoTrain]) -> None:

@@ -10,6 +10,7 @@ from protocol.records import LINE, PARTITION, Flag, flagged
 from scanner_sim.sequences.pulseq.counters import count_echoes, count_repetitions, frames, label_values, trains
 from scanner_sim.sequences.pulseq.echoes import Echo
 from scanner_sim.sequences.pulseq.layout import KspaceLayout
+from scanner_sim.sequences.pulseq.paths import Paths
 
 Warn = Callable[[str], None]
 _LANDMARKS = 5
@@ -17,7 +18,9 @@ _MOST_LINES = 1 << 20
 _DIRECTIONS = np.array([[1, 0, 1], [0, 1, 1]])
 
 
-def encode_lines(headers: np.ndarray, echoes: list[Echo], layout: KspaceLayout, warn: Warn) -> dict[str, Any]:
+def encode_lines(
+    headers: np.ndarray, echoes: list[Echo], paths: Paths, layout: KspaceLayout, warn: Warn
+) -> dict[str, Any]:
     """Fills in the headers of a Cartesian scan, and returns the fields of its Encoding."""
     assert layout.lines is not None
     imaging = np.flatnonzero(~flagged(headers, Flag.NOT_IMAGING))
@@ -26,9 +29,9 @@ def encode_lines(headers: np.ndarray, echoes: list[Echo], layout: KspaceLayout, 
     partitions = np.zeros_like(lines)
     partitions[imaging] = 0 if layout.partitions is None else layout.partitions
     places = lines + partitions * _MOST_LINES
-    backwards = np.array([(echo.k_per_m[-1] - echo.k_per_m[0]) @ layout.axes[0] < 0 for echo in echoes])
+    backwards = paths.spans_per_m @ layout.axes[0] < 0
     bipolar = any(len(set(lines[train])) > 1 and len(set(backwards[train])) > 1 for train in trains(echoes, imaging))
-    headers["center_sample"] = [len(echo.adc.times_s) // 2 for echo in echoes]
+    headers["center_sample"] = [echo.adc.samples // 2 for echo in echoes]
     if layout.columns is not None:
         _centre(headers, imaging, layout.columns, trim=bipolar)
     if bipolar:
@@ -130,17 +133,19 @@ def _parallel_imaging(headers: np.ndarray, lines: np.ndarray) -> tuple[int, Cali
     return spacing, "embedded"
 
 
-def encode_shots(headers: np.ndarray, echoes: list[Echo], layout: KspaceLayout, warn: Warn) -> dict[str, Any]:
+def encode_shots(
+    headers: np.ndarray, echoes: list[Echo], paths: Paths, layout: KspaceLayout, warn: Warn
+) -> dict[str, Any]:
     """Fills in the headers of a non-Cartesian scan, and returns the fields of its Encoding."""
-    cells = [echo.k_per_m @ layout.axes.T * (layout.x.recon_fov_m, layout.y.recon_fov_m) for echo in echoes]
-    headers["center_sample"] = [np.hypot(*path.T).argmin() for path in cells]
+    to_cells = layout.axes.T * (layout.x.recon_fov_m, layout.y.recon_fov_m)
+    headers["center_sample"] = paths.each(lambda path: np.hypot(*(path @ to_cells).T).argmin())
     headers["idx"]["segment"] = 0  # the server takes segments as parts of one shot; here each readout has its number
     headers["flags"] &= ~Flag.ANY_CALIBRATION
     # Later echoes may be read backwards, so match them by moments, which ignore direction. Repetitions match by points.
-    moments = [[*path.mean(axis=0), *np.abs(path @ _DIRECTIONS).mean(axis=0)] for path in cells]
-    count_echoes(headers, echoes, _row_ids(np.array(moments)))
-    landmarks = [path[np.linspace(0, len(path) - 1, _LANDMARKS).astype(int)].ravel() for path in cells]
-    paths_of, labels = _row_ids(np.array(landmarks)), label_values(echoes, "LIN")
+    moments = paths.each(lambda path: [*path.mean(axis=0) @ to_cells, *np.abs(path @ to_cells @ _DIRECTIONS).mean(0)])
+    count_echoes(headers, echoes, _row_ids(moments))
+    landmarks = paths.each(lambda path: (path[np.linspace(0, len(path) - 1, _LANDMARKS, dtype=int)] @ to_cells).ravel())
+    paths_of, labels = _row_ids(landmarks), label_values(echoes, "LIN")
     # Golden angles that are rounded to a fixed set of shots recur unevenly. Such shots are told apart by their LIN.
     if count_repetitions(headers.copy(), paths_of):
         paths_of = _row_ids(np.column_stack([paths_of, labels]))
@@ -152,8 +157,8 @@ def encode_shots(headers: np.ndarray, echoes: list[Echo], layout: KspaceLayout, 
             own = members[headers["idx"]["average"][members] == average]
             headers["idx"][LINE][own] = np.arange(len(own))
             counts.add(len(own))
-    paths = [cells[index] for index in np.flatnonzero(~flagged(headers, Flag.NOT_IMAGING))]
-    return {"limits": {LINE: Limit(maximum=counts.pop() - 1)} if len(counts) == 1 else {}, "trajectory": _kind(paths)}
+    kind = _kind(paths[~flagged(headers, Flag.NOT_IMAGING)], to_cells)
+    return {"limits": {LINE: Limit(maximum=counts.pop() - 1)} if len(counts) == 1 else {}, "trajectory": kind}
 
 
 def _row_ids(rows: np.ndarray) -> np.ndarray:
@@ -162,8 +167,8 @@ def _row_ids(rows: np.ndarray) -> np.ndarray:
     return np.unique(np.floor(rows * 100 + 0.317), axis=0, return_inverse=True)[1].ravel()
 
 
-def _kind(paths: list[np.ndarray]) -> str:
-    """MRD's name for (sample, 2) paths, in cycles per FOV."""
-    if all(np.linalg.svd(path, compute_uv=False)[-1] < 0.1 * np.sqrt(len(path)) for path in paths):
+def _kind(paths: Paths, to_cells: np.ndarray) -> str:
+    """MRD's name for them. `to_cells` turns k into cycles per FOV."""
+    if all(np.linalg.svd(path @ to_cells, compute_uv=False)[-1] < 0.1 * np.sqrt(len(path)) for path in paths):
         return "radial"
-    return "spiral" if all(np.hypot(*path[[0, -1]].T).min() < 2 for path in paths) else "other"
+    return "spiral" if (np.linalg.norm(paths.ends_per_m @ to_cells, axis=2).min(axis=1) < 2).all() else "other"

@@ -1,23 +1,23 @@
 """A Pulseq file's blocks as events on one clock. Gradients are in Hz/m along the file's x, y and z."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cache, partial
+from dataclasses import dataclass, replace
+from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from protocol import limits
 from protocol.data import GAMMA_HZ_PER_T
 from protocol.errors import InputError
-from scanner_sim.sequences.pulseq.file import Row, SeqFile, parse, read_text
+from scanner_sim.sequences.pulseq.file import Budget, Row, SeqFile, parse, read_text
+from scanner_sim.sequences.pulseq.gradients import SAME_TIME_S, BlockGradients, GradientPlayer
 from scanner_sim.sequences.pulseq.rf_shapes import RfShapes
 from scanner_sim.signal.timeline import Pulse, Waveforms
 
-_SAME_TIME_S = 1e-9
-_MOST_SAMPLES = 1 << 26
-_MOST_CORNERS = 1 << 25
+MOST_SAMPLES_HELD = 1 << 26
+
 _MOST_EXTENSIONS = 128
 _LONGEST_BLOCK_S, _LONGEST_SCAN_S = 3600.0, 86400.0
 _INPUT_TRIGGER = 2  # the other kind is an output, for which nothing waits
@@ -36,13 +36,41 @@ class StatedPulse(Pulse):
         return 360 * abs(self.amplitude_hz) * self.shape.peak_area_s
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, slots=True)
 class Adc:
-    times_s: np.ndarray  # (sample,)
+    first_s: float  # the time of its first sample
+    samples: int
     dwell_s: float
-    phase_rad: np.ndarray  # (sample,)
+    first_phase_rad: float
+    frequency_hz: float
+    modulation_rad: np.ndarray | None  # (sample,)
     labels: dict[str, int]  # those that have been set so far
     first_sample: int  # among those of all ADCs
+    under: tuple[BlockGradients, float]  # its block's gradients, and its delay within that block
+
+    @property
+    def times_s(self) -> np.ndarray:
+        return self.first_s + np.arange(self.samples) * self.dwell_s
+
+    @property
+    def end_s(self) -> float:
+        return self.first_s + (self.samples - 0.5) * self.dwell_s
+
+    @property
+    def phase_rad(self) -> np.ndarray:
+        carrier_rad = self.first_phase_rad + 2 * np.pi * self.frequency_hz * self.dwell_s * np.arange(self.samples)
+        return carrier_rad if self.modulation_rad is None else carrier_rad + self.modulation_rad
+
+    def __getitem__(self, part: slice) -> Self:
+        later_s = part.start * self.dwell_s
+        return replace(
+            self,
+            first_s=self.first_s + later_s,
+            samples=part.stop - part.start,
+            first_phase_rad=self.first_phase_rad + 2 * np.pi * self.frequency_hz * later_s,
+            modulation_rad=None if self.modulation_rad is None else self.modulation_rad[part],
+            first_sample=self.first_sample + part.start,
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +80,7 @@ class Events:
     adcs: list[Adc]
     definitions: dict[str, Any]
     duration_s: float
+    budget: Budget
     triggered: bool = False
 
 
@@ -68,14 +97,14 @@ class _Reader:
     def __init__(self, file: SeqFile, hz_per_ppm: float) -> None:
         self._file, self._hz_per_ppm = file, hz_per_ppm
         self._raster_s = file.raster_s("GradientRasterTime", 10e-6)
-        self._corners, self._shape = cache(partial(_corners, file, self._raster_s)), cache(RfShapes(file).make)
+        self._shape = cache(RfShapes(file).make)
         self._labels: dict[str, int] = {}
 
     def events(self, next_trigger_s: Callable[[float], float]) -> Events:
-        pieces: list[list[np.ndarray]] = [[], [], []]
+        player = GradientPlayer(self._file, self._raster_s)
         pulses: list[StatedPulse] = []
         adcs: list[Adc] = []
-        start_s, samples, corners, triggered = 0.0, 0, 0, False
+        start_s, samples, triggered = 0.0, 0, False
         if not (blocks := self._file.tables.get("BLOCKS")):
             raise InputError("it is cut off: it has no blocks")
         for number, block in blocks.items():
@@ -87,27 +116,20 @@ class _Reader:
                     ready_s = start_s + float(np.clip(trigger["delay"] * 1e-6, 0, _LONGEST_BLOCK_S))
                     start_s += round((next_trigger_s(ready_s) - ready_s) / self._raster_s) * self._raster_s
                     triggered = True
-            gradients = self._apply_extensions(
-                [self._corners(block[axis]) if block[axis] else None for axis in ("gx", "gy", "gz")], extensions
-            )
-            ends_s = [0.0]
-            for axis, gradient in zip(pieces, gradients, strict=True):
-                if gradient is not None:
-                    axis.append(gradient + np.array([[start_s], [0]]))
-                    ends_s.append(gradient[0, -1])
-                    self._file.require_affordable(
-                        "the number of its gradients' points", corners := corners + gradient.shape[1], _MOST_CORNERS
-                    )
+            self._apply_labels(extensions)
+            rotations = tuple(row for name, row in extensions if name == "ROTATIONS")
+            gradients = BlockGradients(block["gx"], block["gy"], block["gz"], rotations)
+            ends_s = [player.add(gradients, start_s)]
             if block["rf"]:
                 pulses.append(self._pulse(self._file.row(block["rf"], "RF"), start_s))
                 ends_s.append(pulses[-1].start_s + pulses[-1].shape.duration_s - start_s)
             if block["adc"]:
-                adcs.append(self._adc(self._file.row(block["adc"], "ADC"), start_s, samples))
-                samples += len(adcs[-1].times_s)
-                ends_s.append(adcs[-1].times_s[-1] + adcs[-1].dwell_s / 2 * (self._file.minor < 4) - start_s)
+                adcs.append(adc := self._adc(self._file.row(block["adc"], "ADC"), start_s, samples, gradients))
+                samples += adc.samples
+                ends_s.append(adc.end_s - adc.dwell_s / 2 * (self._file.minor >= 4) - start_s)
             start_s += self._duration_s(number, block, max(ends_s), start_s)
-        waveforms = Waveforms([_joined(axis, start_s, self._raster_s) for axis in pieces])
-        return Events(waveforms, pulses, adcs, self._file.definitions, start_s, triggered)
+        file = self._file
+        return Events(player.waveforms(start_s), pulses, adcs, file.definitions, start_s, file.budget, triggered)
 
     def _duration_s(self, number: int, block: Row, events_s: float, start_s: float) -> float:
         if "duration" in block:
@@ -117,7 +139,7 @@ class _Reader:
             duration_s = float(np.ceil(max(delay_s, events_s) / self._raster_s - 1e-4)) * self._raster_s
         if duration_s > _LONGEST_BLOCK_S or start_s + duration_s > _LONGEST_SCAN_S:
             raise InputError(f"block {number} lasts {duration_s:g} s, from {start_s:g} s on, which no scan does")
-        if not events_s <= duration_s + _SAME_TIME_S + 1e-12 * start_s:
+        if not events_s <= duration_s + SAME_TIME_S + 1e-12 * start_s:
             raise InputError(f"block {number} lasts {duration_s:g} s, but its events take {events_s:g} s")
         return float(duration_s)
 
@@ -133,21 +155,15 @@ class _Reader:
             limits.require_at_most("the number of a block's extensions", len(found), _MOST_EXTENSIONS)
         return found
 
-    def _apply_extensions(
-        self, gradients: list[np.ndarray | None], extensions: list[tuple[str, float]]
-    ) -> list[np.ndarray | None]:
-        """Applies a block's labels, which persist, and the rotation of its gradients."""
+    def _apply_labels(self, extensions: list[tuple[str, float]]) -> None:
         file = self._file
-        # Labels are set before they are incremented.
+        # Labels persist. They are set before they are incremented.
         for name, reference in sorted(extensions, reverse=True):
             if name in ("LABELSET", "LABELINC"):
                 row = file.row(reference, f"extension {name}")
                 base = self._labels.get(row["label"], 0) * (name == "LABELINC")
                 self._labels = self._labels | {row["label"]: base + int(row["value"])}
                 limits.require_at_most("the number of different labels", len(self._labels), _MOST_EXTENSIONS)
-            elif name == "ROTATIONS" and any(each is not None for each in gradients):
-                gradients = _rotated(gradients, file.row(reference, "extension ROTATIONS"))
-        return gradients
 
     def _pulse(self, row: Row, start_s: float) -> StatedPulse:
         shape = self._shape(row["magnitude_shape"], row["phase_shape"], row.get("time_shape", 0), row.get("centre"))
@@ -162,63 +178,15 @@ class _Reader:
         )
         return frequency_hz, phase_rad
 
-    def _adc(self, row: Row, start_s: float, first_sample: int) -> Adc:
-        count, dwell_s = int(row["samples"]), row["dwell"] * 1e-9
+    def _adc(self, row: Row, start_s: float, first_sample: int, gradients: BlockGradients) -> Adc:
+        count, dwell_s, budget = int(row["samples"]), row["dwell"] * 1e-9, self._file.budget
         if not (count > 0 and dwell_s > 0):
             raise InputError(f"an ADC has {count} samples at {dwell_s:g} s")
-        self._file.require_affordable("the number of samples", first_sample + count, _MOST_SAMPLES)
-        times_s, (frequency_hz, phase_rad) = (np.arange(count) + 0.5) * dwell_s, self._carrier(row)
-        phases_rad = phase_rad + 2 * np.pi * frequency_hz * times_s
-        if row.get("phase_shape"):
-            if len(modulation := self._file.shape(row["phase_shape"])) != count:
-                raise InputError(f"an ADC has {count} samples, and {len(modulation)} phases")
-            phases_rad += modulation
-        return Adc(start_s + row["delay"] * 1e-6 + times_s, dwell_s, phases_rad, self._labels, first_sample)
-
-
-def _corners(file: SeqFile, raster_s: float, number: float) -> np.ndarray:
-    """(2, corner): times from the block's start, and amplitudes. NaN stands for an end that the file does not state."""
-    row = file.row(number, "TRAP", "GRADIENTS")
-    if "rise" in row:
-        times_s, values = (
-            np.cumsum([0, row["rise"], row["flat"], row["fall"]]) * 1e-6,
-            row["amplitude"] * np.array([0, 1, 1, 0]),
-        )
-    elif row.get("time_shape", 0) > 0:
-        times_s, values = file.shape(row["time_shape"]) * raster_s, row["amplitude"] * file.shape(row["shape"])
-    else:
-        # Samples lie in the middle of the raster's steps, and oversampled ones on its edges too.
-        values = np.r_[row.get("first", np.nan), row["amplitude"] * file.shape(row["shape"]), row.get("last", np.nan)]
-        inner = 0.5 + np.arange(len(values) - 2) * (0.5 if row.get("time_shape") else 1)
-        times_s = np.r_[0, inner, inner[-1] + 0.5] * raster_s
-    if len(times_s) != len(values) or (np.diff(times_s, prepend=-row["delay"] * 1e-6) < 0).any():
-        raise InputError(f"the times of gradient {number:g} do not fit its amplitudes")
-    return np.stack([row["delay"] * 1e-6 + times_s, values])
-
-
-def _rotated(gradients: list[np.ndarray | None], quaternion: Row) -> list[np.ndarray | None]:
-    from scipy.spatial.transform import Rotation
-
-    if not any(quaternion.values()):
-        raise InputError("it has a rotation of zeros")
-    matrix = Rotation.from_quat([quaternion[name] for name in "xyzw"]).as_matrix()
-    times_s = np.unique(np.concatenate([each[0] for each in gradients if each is not None]).round(10))
-    values = [
-        0 * times_s if each is None else np.interp(times_s, each[0].round(10), each[1], 0, 0) for each in gradients
-    ]
-    return [np.stack([times_s, turned]) for turned in matrix @ values]
-
-
-def _joined(pieces: list[np.ndarray], end_s: float, raster_s: float) -> np.ndarray:
-    """(2, corner) for one axis, whose gradient is zero between its events."""
-    joined = [np.array([[-raster_s], [0.0]])]
-    for piece in [*pieces, np.array([[end_s + 2 * raster_s], [0.0]])]:
-        before = joined[-1]
-        rest_s = before[0, -1] + raster_s / 2, piece[0, 0] - raster_s / 2
-        if rest_s[0] <= rest_s[1] + _SAME_TIME_S:
-            joined.append(np.array([rest_s, (0.0, 0.0)]))
-        joined.append(piece)
-    # Unstated ends lie on the line between their neighbours, which keeps each sample's area.
-    corners = np.concatenate(joined, axis=1)
-    corners = corners[:, ~np.isnan(corners[1])]
-    return corners[:, np.diff(corners[0], prepend=-np.inf) > _SAME_TIME_S]
+        budget.require_affordable("an ADC's number of samples", count, MOST_SAMPLES_HELD)
+        budget.require_playable("the number of samples", first_sample + count)
+        modulation_rad = self._file.shape(row["phase_shape"]) if row.get("phase_shape") else None
+        if modulation_rad is not None and len(modulation_rad) != count:
+            raise InputError(f"an ADC has {count} samples, and {len(modulation_rad)} phases")
+        (frequency_hz, phase_rad), first_s = self._carrier(row), start_s + row["delay"] * 1e-6 + dwell_s / 2
+        carrier = phase_rad + np.pi * frequency_hz * dwell_s, frequency_hz, modulation_rad
+        return Adc(first_s, count, dwell_s, *carrier, self._labels, first_sample, (gradients, row["delay"]))

@@ -18,6 +18,7 @@ _MOST_BYTES = 1024 * limits.MIB
 _MOST_SHAPE_SAMPLES = 1 << 24  # of all shapes together
 # A few bytes can announce any number of samples, so counts are limited by the file's size. Spectroscopy needs the most.
 _FREE_POINTS, _POINTS_PER_BYTE = 1 << 19, 256
+_PLAYED_PER_BYTE = 4096  # what is played and then forgotten takes time, but no memory
 LONG_PULSE_POINTS = 1 << 21  # the magnitude and the phase of the longest RF pulse, which pack into a few lines
 _LARGEST = 1e20  # so that products of a few values stay finite
 _UNPLAYABLE = f"it holds NaN or infinite values, or ones beyond {_LARGEST:g}"
@@ -57,20 +58,33 @@ _PLAYABLE_EXTENSIONS = {"LABELSET", "LABELINC", "ROTATIONS", "TRIGGERS", "DELAYS
 Row = dict[str, Any]
 
 
+@dataclass(frozen=True)
+class Budget:
+    """Refuses counts of samples or corners that are too large for the file's size."""
+
+    size_bytes: int
+
+    def require_affordable(self, what: str, points: int, most: int, free: int = _FREE_POINTS) -> None:
+        """For what is held in memory. Call it before allocating."""
+        limits.require_at_most(what, points, most)
+        self._require(what, points, free + _POINTS_PER_BYTE * self.size_bytes)
+
+    def require_playable(self, what: str, points: int) -> None:
+        self._require(what, points, _FREE_POINTS + _PLAYED_PER_BYTE * self.size_bytes)
+
+    def _require(self, what: str, points: int, most: int) -> None:
+        if points > most:
+            limits.require_at_most(f"for a file of {self.size_bytes:,} bytes, {what}", points, most)
+
+
 @dataclass
 class SeqFile:
     minor: int
-    size_bytes: int
+    budget: Budget
     definitions: dict[str, Any] = field(default_factory=dict)
     tables: dict[str, dict[int, Row]] = field(default_factory=dict)
     extension_names: dict[int, str] = field(default_factory=dict)
     shapes: dict[int, np.ndarray] = field(default_factory=dict)
-
-    def require_affordable(self, what: str, points: int, most: int, free: int = _FREE_POINTS) -> None:
-        """Refuse a count of samples or corners that is too large for the file's size. Call it before allocating."""
-        limits.require_at_most(what, points, most)
-        in_proportion = free + _POINTS_PER_BYTE * self.size_bytes
-        limits.require_at_most(f"for a file of {self.size_bytes:,} bytes, {what}", points, in_proportion)
 
     def row(self, number: float, *sections: str) -> Row:
         for section in sections:
@@ -106,7 +120,7 @@ def parse(text: str, version: str) -> SeqFile:
     major, minor, _ = [*version.split("."), "", ""][:3]
     if major != "1" or minor not in ("2", "3", "4", "5"):
         raise InputError("only the versions 1.2 to 1.5 can be read")
-    file, section, shapes = SeqFile(int(minor), len(text)), "", list[str]()
+    file, section, shapes = SeqFile(int(minor), Budget(len(text))), "", list[str]()
     for number, line in enumerate(text.splitlines(), 1):
         if not (words := line.partition("#")[0].split()):
             continue
@@ -162,7 +176,9 @@ def _shapes(words: list[str], file: SeqFile) -> dict[int, np.ndarray]:
         except (ValueError, IndexError):
             raise InputError("its shapes are cut off or damaged") from None
         total += abs(stated)
-        file.require_affordable("the number of samples in its shapes", total, _MOST_SHAPE_SAMPLES, LONG_PULSE_POINTS)
+        file.budget.require_affordable(
+            "the number of samples in its shapes", total, _MOST_SHAPE_SAMPLES, LONG_PULSE_POINTS
+        )
         if not (np.abs(values) < _LARGEST).all():
             raise InputError(_UNPLAYABLE)
         shapes[number] = (

@@ -7,6 +7,7 @@ import numpy as np
 
 from protocol.errors import InputError
 from scanner_sim.sequences.pulseq.coherences import misses_centre
+from scanner_sim.sequences.pulseq.paths import Paths
 
 USUAL_FOV_M = 0.256
 USUAL_THICKNESS_M = 0.005
@@ -40,15 +41,15 @@ class KspaceLayout:
     partitions: np.ndarray | None = None  # (readout,) in steps from kz = 0
 
 
-def slice_normal(gradients_hz_per_m: np.ndarray, paths: list[np.ndarray]) -> np.ndarray:
-    """From the (shot, 3) gradients that select slices, or else the axis along which (sample, 3) paths move least."""
-    sweep = max((path[-1] - path[0] for path in paths), key=np.linalg.norm)
+def slice_normal(gradients_hz_per_m: np.ndarray, paths: Paths) -> np.ndarray:
+    """From the (shot, 3) gradients that select slices, or else the axis along which the paths move least."""
+    sweep = paths.spans_per_m[np.linalg.norm(paths.spans_per_m, axis=1).argmax()]
     # A gradient along the readout selects within the plane, as in a scan of a pulse's profile.
     first = gradients_hz_per_m[0] if len(gradients_hz_per_m) else None
     if first is None or abs(first @ sweep) > 0.9 * np.linalg.norm(first) * np.linalg.norm(sweep):
-        spread = np.ptp(np.concatenate(paths), axis=0)
+        lowest, highest = paths.bounds_per_m(np.eye(3))
         # A volume's readouts may span less of k-space than its partitions do.
-        spread += np.max([np.ptp(path, axis=0) for path in paths], axis=0) * 1e3
+        spread = highest.max(axis=0) - lowest.min(axis=0) + (highest - lowest).max(axis=0) * 1e3
         return np.eye(3)[2 - int(spread[::-1].argmin())]
     directions = gradients_hz_per_m / np.linalg.norm(gradients_hz_per_m, axis=1, keepdims=True)
     if np.abs(directions @ directions[0]).min() < 0.999:
@@ -56,26 +57,31 @@ def slice_normal(gradients_hz_per_m: np.ndarray, paths: list[np.ndarray]) -> np.
     return _positive(directions[0])
 
 
-def find_layout(paths: list[np.ndarray], normal: np.ndarray, fov_m: np.ndarray | None, volume: bool) -> KspaceLayout:
-    """`paths` are the imaging readouts' (sample, 3), and `fov_m` is along the file's x, y and z."""
-    if np.linalg.matrix_rank(np.cross(np.concatenate(paths), normal), _SAME_PER_M * math.sqrt(len(paths))) < 2:
+def find_layout(paths: Paths, normal: np.ndarray, fov_m: np.ndarray | None, volume: bool) -> KspaceLayout:
+    """`paths` are the imaging readouts', and `fov_m` is along the file's x, y and z."""
+    if not encodes_a_plane(paths, normal):
         raise NoImageError("it encodes fewer than two directions")
     longest = max(paths, key=len)
     if np.linalg.norm(np.cross(longest[-1] - longest[0], normal)) > _SAME_PER_M:
         axes = _axes(longest[-1] - longest[0], normal)
-        if layout := _as_lines([path @ axes.T for path in paths], axes, _along(fov_m, axes)):
+        if layout := _as_lines(paths, axes, _along(fov_m, axes)):
             return _with_partitions(layout, paths, normal, fov_m) if volume else layout
     if volume:
         raise InputError(_NOT_A_GRID)
     axes = _axes(np.eye(3)[int(abs(normal[0]) > 0.9)], normal)
     widths_m = _along(fov_m, axes) or (USUAL_FOV_M, USUAL_FOV_M)
-    k_per_m = np.concatenate(paths) @ axes.T
-    reach = np.abs(k_per_m).max(axis=0)
+    reach = np.abs(paths.bounds_per_m(axes)).max(axis=(0, 1))
     # The arms of a spiral, or a few spokes, do not end on both axes.
     reach = np.full(2, reach.max()) if reach.min() > 0.8 * reach.max() else reach
     sizes = [2 * max(1, math.ceil(k * width - 1e-3)) for k, width in zip(reach, widths_m, strict=True)]
     x, y = (Axis(size, width, size, width) for size, width in zip(sizes, widths_m, strict=True))
     return KspaceLayout(axes, x, y)
+
+
+def encodes_a_plane(paths: Paths, normal: np.ndarray) -> bool:
+    across = np.eye(3) - np.outer(normal, normal)
+    scatter = across @ sum((path.T @ path for path in paths), np.zeros((3, 3))) @ across
+    return bool(np.linalg.eigvalsh(scatter)[1] > _SAME_PER_M**2 * len(paths.different))
 
 
 def _positive(direction: np.ndarray) -> np.ndarray:
@@ -98,13 +104,11 @@ def _along(fov_m: np.ndarray | None, axes: np.ndarray) -> tuple[float, float] | 
     return float(fov_m[read]), float(fov_m[phase])
 
 
-def _with_partitions(
-    layout: KspaceLayout, paths: list[np.ndarray], normal: np.ndarray, fov_m: np.ndarray | None
-) -> KspaceLayout:
-    kz = [path @ normal for path in paths]
+def _with_partitions(layout: KspaceLayout, paths: Paths, normal: np.ndarray, fov_m: np.ndarray | None) -> KspaceLayout:
+    lowest, highest = paths.bounds_per_m(normal[None])
     depth_m = None if fov_m is None else float(fov_m[np.abs(normal).argmax()])
-    found = _phase_encoding(np.array([path[0] for path in kz]), depth_m)
-    if found is None or max(map(np.ptp, kz)) > _SAME_PER_M:
+    found = _phase_encoding(paths.ends_per_m[:, 0] @ normal, depth_m)
+    if found is None or (highest - lowest).max() > _SAME_PER_M:
         raise InputError(_NOT_A_GRID)
     return replace(layout, partitions=found[0], z=found[1])
 
@@ -123,24 +127,26 @@ def _phase_encoding(k_per_m: np.ndarray, fov_m: float | None) -> tuple[np.ndarra
     return None if steps is None else (steps, _axis(int(steps.min()), int(steps.max()), 1 / step, fov_m or math.inf))
 
 
-def _as_lines(paths: list[np.ndarray], axes: np.ndarray, fov_m: tuple[float, float] | None) -> KspaceLayout | None:
-    """`paths` are (sample, 2) along the axes."""
-    if any(len(path) < 2 or np.ptp(path[:, 1]) > _SAME_PER_M for path in paths):
+def _as_lines(paths: Paths, axes: np.ndarray, fov_m: tuple[float, float] | None) -> KspaceLayout | None:
+    if any(len(path) < 2 or np.ptp(path @ axes[1]) > _SAME_PER_M for path in paths):
         return None
-    if (found := _phase_encoding(np.array([path[0, 1] for path in paths]), fov_m and fov_m[1])) is None:
+    if (found := _phase_encoding(paths.ends_per_m[:, 0] @ axes[1], fov_m and fov_m[1])) is None:
         return None
     lines, y = found
 
-    if 0 < sum(map(misses_centre, paths)) < len(paths):
+    if len(set(map(misses_centre, paths))) > 1:
         return None  # readouts in segments along kx, which are placed by their trajectory
 
-    kx = [path[:, 0] for path in paths]
+    # Most lines have the same kx.
+    known: dict[bytes, tuple[int, np.ndarray]] = {}
+    of_readout = paths.each(lambda path: known.setdefault((x := path @ axes[0]).round(3).tobytes(), (len(known), x))[0])
+    kx = [line for _, line in known.values()]
     step = abs(float(kx[0][-1] - kx[0][0])) / (len(kx[0]) - 1)
     columns = _steps(np.concatenate(kx), step) if step else None
     if columns is not None:
         rows = np.split(columns, np.cumsum([len(line) for line in kx])[:-1])
         if all(np.array_equal(np.sort(row), row.min() + np.arange(len(row))) for row in rows):
-            ends = np.array([row[[0, -1]] for row in rows])
+            ends = np.array([row[[0, -1]] for row in rows])[of_readout]
             # With no FOV stated, a readout that spans twice the FOV of the lines is taken to be oversampled.
             wanted_m = fov_m[0] if fov_m else y.recon_fov_m if abs(step * y.recon_fov_m - 0.5) < 0.01 else math.inf
             widest = ends[np.abs(ends[:, 1] - ends[:, 0]).argmax()]

@@ -1,10 +1,13 @@
 """An ADC that is more than one readout: a whole EPI train, or more samples than MRD can count."""
 
+from collections.abc import Iterable
+from functools import cache
 from itertools import pairwise
 
 import numpy as np
 
 from scanner_sim.sequences.pulseq.echoes import Echo
+from scanner_sim.sequences.pulseq.paths import Sweep
 
 _MOST_SAMPLES = 0xFFFF
 _FEWEST_LINES = 4
@@ -13,13 +16,17 @@ _AT_REST = 1e-3  # of the largest step
 _ON_LINES = 0.6  # of the samples
 
 
-def as_readouts(echo: Echo) -> list[Echo]:
-    samples = len(echo.k_per_m)
-    if lines := _lines_of_a_train(echo.k_per_m):
-        return [echo[line] for line in lines]
-    parts = -(-samples // _MOST_SAMPLES)
-    edges = [samples * part // parts for part in range(parts + 1)]
-    return [echo] if parts == 1 else [echo[start:stop] for start, stop in pairwise(edges)]
+def as_readouts(echoes: Iterable[Echo]) -> list[Echo]:
+    parts = cache(_parts)
+    return [each for echo in echoes for each in [echo[part] for part in parts(echo.path.sweep)] or [echo]]
+
+
+def _parts(sweep: Sweep) -> list[slice]:
+    """Empty if it is one readout."""
+    samples = sweep.adc.samples
+    count = -(-samples // _MOST_SAMPLES)
+    edges = [samples * part // count for part in range(count + 1)] if count > 1 else []
+    return _lines_of_a_train(sweep.area_per_m) or [slice(start, stop) for start, stop in pairwise(edges)]
 
 
 def _lines_of_a_train(k_per_m: np.ndarray) -> list[slice]:

@@ -22,9 +22,9 @@ class RfShapes:
         if not (len(sizes) == len(turns) == len(times) and 0 < times[-1] * step_s <= _LONGEST_S):
             raise InputError(f"the RF shapes {magnitude:g} and {phase:g} do not fit each other, or last too long")
         count = max(1, round(times[-1])) if time else len(sizes)
-        file.require_affordable("the number of samples in an RF pulse", count, _MOST_SAMPLES, LONG_PULSE_POINTS)
+        file.budget.require_affordable("the number of samples in an RF pulse", count, _MOST_SAMPLES, LONG_PULSE_POINTS)
         self._samples += min(max(count, len(sizes)), _MOST_STEPS)
-        file.require_affordable("the number of samples in its RF pulses", self._samples, _MOST_SAMPLES)
+        file.budget.require_affordable("the number of samples in its RF pulses", self._samples, _MOST_SAMPLES)
         samples = sizes * np.exp(2j * np.pi * turns)
         peak = times[np.abs(sizes) >= 0.99999 * np.abs(sizes).max()]
         centre_s = (peak[0] + peak[-1]) / 2 * step_s if centre_us is None else centre_us * 1e-6

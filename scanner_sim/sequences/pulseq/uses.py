@@ -22,7 +22,7 @@ def pulses_with_uses(events: Events) -> list[StatedPulse]:
             use or "excitation" * (pulse.flip_angle_deg == weakest) for pulse, use in zip(pulses, uses, strict=True)
         ]
     excited_s = np.array([p.centre_s for p, use in zip(pulses, uses, strict=True) if use == "excitation"] + [np.inf])
-    adc_s = np.array([adc.times_s[0] for adc in events.adcs] + [np.inf])
+    adc_s = np.array([adc.first_s for adc in events.adcs] + [np.inf])
 
     def precedes_adc(pulse: StatedPulse) -> bool:
         following = np.searchsorted(excited_s, pulse.centre_s)
