@@ -127,6 +127,12 @@ class ScanHeader(_Model):
         return cls(encodings=(Encoding(encoded=space, recon=space),))
 
     @property
+    def known_position(self) -> str | None:
+        """The patient's position, if it is one of the eight that MRD and DICOM share."""
+        position = (self.patient_position or "").upper()
+        return position if position[:2] in ("HF", "FF") and position[2:] in ("S", "P", "DR", "DL") else None
+
+    @property
     def encoding(self) -> Encoding:
         """The first encoding, which describes the images of nearly every scan."""
         return self.encodings[0]

@@ -93,6 +93,7 @@ class ImageType(enum.IntEnum):
     REAL = 3
     IMAGINARY = 4
     COMPLEX = 5
+    RGB = 6  # three channels from 0 to 255
 
 
 def _bits(*numbers: int) -> np.uint64:

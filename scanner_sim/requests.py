@@ -10,9 +10,9 @@ from protocol.errors import InputError
 from protocol.header import ScanHeader
 from protocol.support.options import Options, canonical_keys
 from scanner_sim.run.faults import Faults
+from scanner_sim.run.raw_file import check_raw_file
 from scanner_sim.run.runner import RunOptions, save_readouts
 from scanner_sim.source import Source
-from scanner_sim.writers.atomic import check_target
 
 if TYPE_CHECKING:
     from scanner_sim.emulator.emulation import Emulation
@@ -55,7 +55,7 @@ def acquire_raw(sequence: PathLike, settings: Mapping[str, Any], options: Mappin
     for name in sorted(run.faults.model_fields_set - {"drop", "spike", "truncate", "seed"}):
         raise InputError(f"acquire sends nothing to a server, so the fault {name} belongs to replay", name)
     if run.save_raw:
-        check_target(run.save_raw, run.force)
+        check_raw_file(run.save_raw, emulation.source, run.force)
     chosen = _with_defaults(defaults, options)
     raw = RawData(emulation, run.faults, {name: chosen[name] for name in ("algorithm", "parameters")})
     save_readouts(raw._source, run.save_raw)

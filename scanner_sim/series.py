@@ -2,6 +2,7 @@
 
 import json
 import math
+import warnings
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -24,7 +25,8 @@ class _Entry(NamedTuple):
 class ImageSeries:
     """Iterating gives the main series, which is the first image's, sorted by counters with slices fastest."""
 
-    def __init__(self) -> None:
+    def __init__(self, derived: bool = False) -> None:
+        self.derived = derived  # from other images, and not from readouts
         self._spool = Spool()
         self._entries: list[_Entry] = []
 
@@ -93,7 +95,24 @@ class ImageSeries:
 
     def magnitudes(self) -> np.ndarray:
         """(image, y, x) float32."""
+        if any(colours(image) is not None for image in self):
+            warnings.warn(
+                "the images are in colour, and this array is grey; every output file keeps the colours", stacklevel=3
+            )
         return self.stacked(magnitude, np.float32)
+
+
+def colours(image: Image) -> np.ndarray | None:
+    """(z, y, x, 3) uint8, if the image is in colour."""
+    if image.header["image_type"] != ImageType.RGB or len(image.data) != 3:
+        return None
+    return np.moveaxis(np.nan_to_num(image.data.real).clip(0, 255), 0, -1).astype(np.uint8, order="C")
+
+
+def channel_values(image: Image) -> np.ndarray:
+    """(channel, z, y, x), rescaled."""
+    slope, intercept = rescaling(image)
+    return image.data if (slope, intercept) == (1, 0) else image.data * slope + intercept
 
 
 def magnitude(image: Image) -> np.ndarray:

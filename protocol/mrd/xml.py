@@ -81,6 +81,7 @@ def parse_header(text: str) -> ScanHeader:
                 "te_s": [echo / 1e3 for echo in echoes_ms if echo is not None],
                 "flip_angle_deg": _number(root, "sequenceParameters/flipAngle_deg"),
                 "vendor": (root.findtext("acquisitionSystemInformation/systemVendor") or "").strip() or None,
+                "patient_position": (root.findtext("measurementInformation/patientPosition") or "").strip() or None,
                 "diffusion_counter": diffusion
                 or (None if root.find("sequenceParameters/diffusion") is None else "set"),
                 "remarks": list(dict.fromkeys(remarks)),
@@ -179,7 +180,7 @@ def format_header(header: ScanHeader) -> str:
         return header.mrd_xml
     units = header.encoding.trajectory_units
     content = {
-        "measurementInformation": {"patientPosition": header.patient_position or "HFS"},
+        "measurementInformation": {"patientPosition": header.known_position or "HFS"},
         "acquisitionSystemInformation": {
             "systemVendor": header.vendor or "Spinwire",
             "systemFieldStrength_T": header.field_t,

@@ -7,13 +7,13 @@ from pathlib import Path
 
 from protocol.errors import InputError
 
-_HDF5_ENDINGS = (".h5", ".hdf5", ".hdf", ".mrd", ".ismrmrd")
+_RAW_ENDINGS = (".cfl", ".h5", ".hdf5", ".hdf", ".mrd", ".ismrmrd")
 
 
 def warn_of_ending(raw_file: Path | None) -> None:
-    if raw_file and raw_file.suffix.lower() not in _HDF5_ENDINGS:
+    if raw_file and raw_file.suffix.lower() not in _RAW_ENDINGS:
         print(
-            f"warning: --save-raw writes MRD in HDF5, whatever the name; {raw_file.stem}.h5 would say so. "
+            f"warning: --save-raw writes MRD in HDF5, under any name but .cfl; {raw_file.stem}.h5 would say so. "
             "For images, use --out",
             file=sys.stderr,
         )

@@ -38,9 +38,11 @@ Faults = Annotated[
 ]
 Out = Annotated[
     list[Path] | None,
-    Option("--out", "-o", metavar="PATH", help="Images as .npy, .png, .gif, .nii.gz, .h5 or DIR.dcm; repeatable."),
+    Option(
+        "--out", "-o", metavar="PATH", help="Images as .npy, .png, .gif, .nii.gz, .h5, .cfl or DIR.dcm; repeatable."
+    ),
 ]
-SaveRaw = Annotated[Path | None, Option(metavar="FILE.h5", help="Store the readouts as MRD.")]
+SaveRaw = Annotated[Path | None, Option(metavar="FILE.h5", help="Store the readouts as MRD, or as BART's .cfl.")]
 Force = Annotated[bool, Option("--force", help="Overwrite outputs that exist.")]
 Json = Annotated[bool, Option("--json", help="Print the result as one JSON object.")]
 Timeout = Annotated[float, Option(metavar="SECONDS", help="How long a lost or silent server is waited for.")]

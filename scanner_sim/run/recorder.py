@@ -37,7 +37,7 @@ class ScanCancelledError(ScanError):
 
 class Recorder:
     def __init__(self, watcher: Watcher, source: Source | None = None, framing: Framing | None = None) -> None:
-        self.series = ImageSeries()
+        self.series = ImageSeries(derived=bool(source and source.image_count))
         self.frames = FrameLog(framing or Framing())
         self.truth = self.frames.truth(source) if source else None
         self.lateness = Lateness()

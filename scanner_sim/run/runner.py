@@ -22,12 +22,11 @@ from scanner_sim.links.interface import CONNECT_TIMEOUT_S, Link, LinkOptions
 from scanner_sim.run.faults import Faults
 from scanner_sim.run.frame_log import Framing
 from scanner_sim.run.pacing import Pacer, prefetched
-from scanner_sim.run.raw_file import Save, raw_file
+from scanner_sim.run.raw_file import Save, check_raw_file, raw_file
 from scanner_sim.run.recorder import Recorder, Watcher
 from scanner_sim.run.result import ScanResult
 from scanner_sim.source import Block, Item, Source
 from scanner_sim.writers import check_outputs, write_images
-from scanner_sim.writers.atomic import check_target
 
 PACES = ("max", "real")
 
@@ -94,7 +93,7 @@ def _again_with_phase(source: Source, options: RunOptions) -> ScanResult:
 
 def record_scan(source: Source, options: RunOptions, watcher: Watcher | None = None) -> Recorder:
     """Run the scan and write its outputs. If it fails, the images so far are written all the same."""
-    _check(options)
+    _check(options, source)
     source = options.faults.spoil(source)
     framing = Framing.among(options.parameters)
     recorder = Recorder(watcher or Watcher(), source, framing)
@@ -168,14 +167,14 @@ def _count_images(recorder: Recorder, encoding: Encoding, framing: Framing) -> N
         recorder.notice(Notice(f"the header announces {announced} images, and only {received} came"))
 
 
-def _check(options: RunOptions) -> None:
+def _check(options: RunOptions, source: Source) -> None:
     if options.pace.lower() not in PACES:
         raise unknown_name("pace", options.pace, PACES, "pace")
     if not options.timeout_s > 0:
         raise InputError(f"the timeout is {options.timeout_s:g} s; it must be above 0")
     check_outputs(options.out, options.force)
     if options.save_raw:
-        check_target(options.save_raw, options.force)
+        check_raw_file(options.save_raw, source, options.force)
         if options.save_raw.resolve() in [path.resolve() for path in options.out]:
             raise InputError(f"{options.save_raw} is named for both the raw data and the images")
 

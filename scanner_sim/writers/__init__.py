@@ -7,13 +7,13 @@ from pathlib import Path
 
 from protocol.errors import InputError, ScanError, import_extra, unknown_name
 from protocol.header import ScanHeader
-from scanner_sim.series import ImageSeries
+from scanner_sim.series import ImageSeries, colours
 from scanner_sim.writers.atomic import check_target, replacing
 from scanner_sim.writers.stack import Stack
 
 Write = Callable[[Path], None]
 
-_ENDINGS = (".npy", ".png", ".gif", ".nii.gz", ".nii", ".h5", ".mrd", ".dcm")
+_ENDINGS = (".npy", ".png", ".gif", ".nii.gz", ".nii", ".h5", ".mrd", ".dcm", ".cfl")
 _EXTRAS = {".nii.gz": ("nibabel", "nifti"), ".nii": ("nibabel", "nifti"), ".dcm": ("pydicom", "dicom")}
 
 
@@ -26,6 +26,8 @@ def check_outputs(paths: Sequence[Path], force: bool) -> None:
         if path.resolve() in [other.resolve() for other in paths[:index]]:
             raise InputError(f"{path} is named twice as an output")
         check_target(path, force, folder_of=ending if ending == ".dcm" else None)
+        if ending == ".cfl":
+            check_target(path.with_suffix(".hdr"), force)
 
 
 def write_images(path: Path, series: ImageSeries, header: ScanHeader, force: bool) -> list[Path]:
@@ -77,7 +79,11 @@ def _files(ending: str, stacks: list[Stack], header: ScanHeader) -> Iterator[tup
 
 def _one_array_format(ending: str) -> tuple[Callable[..., None], Callable[[Stack], list[Stack]]]:
     """The writer, and what divides a series into parts that fit one file each."""
-    by_size = partial(Stack.split, key=lambda image: image.data.shape[2:])
+    by_size = partial(Stack.split, key=lambda image: (image.data.shape[2:], colours(image) is None))
+    if ending == ".cfl":
+        from scanner_sim.writers.bart import write_cfl
+
+        return write_cfl, partial(Stack.split, key=lambda image: image.data.shape)
     if ending == ".npy":
         from scanner_sim.writers.npy import write_npy
 

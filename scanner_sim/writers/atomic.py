@@ -34,12 +34,17 @@ def check_target(path: Path, force: bool, folder_of: str | None = None) -> None:
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """A path of the same name to write a file or a folder to, which becomes `path` if the block ends well."""
+    """A path of the same name to write a file or a folder to, which becomes `path` if the block ends well.
+
+    Files that are written beside it, such as BART's .hdr, move with it.
+    """
     try:
         target = path.resolve()  # through a link, not over it
         with tempfile.TemporaryDirectory(dir=target.parent, prefix=".spinwire-") as folder:
             temporary = Path(folder) / path.name
             yield temporary
+            for companion in set(temporary.parent.iterdir()) - {temporary}:
+                companion.replace(path.with_name(companion.name).resolve())
             if temporary.is_dir() and target.is_dir():
                 _swap_folder(temporary, target)
             else:

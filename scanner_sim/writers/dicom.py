@@ -1,19 +1,19 @@
 """A folder of DICOM MR images, one file a slice. They name no subject."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from copy import deepcopy
-from datetime import datetime
+from datetime import datetime, timedelta
 from pathlib import Path
 
 import numpy as np
 from pydicom.dataset import Dataset, FileMetaDataset
-from pydicom.uid import ExplicitVRLittleEndian, MRImageStorage, generate_uid
+from pydicom.uid import ExplicitVRLittleEndian, MRImageStorage, SecondaryCaptureImageStorage, generate_uid
 
-from protocol.data import Image, meta_numbers, rescaling
+from protocol.data import STEPS, Image, meta_numbers, rescaling
 from protocol.header import ScanHeader
 from protocol.records import TICK_S, ImageType
-from scanner_sim.series import magnitude
-from scanner_sim.writers.stack import Stack, finite, voxel_to_lps
+from scanner_sim.series import colours, magnitude
+from scanner_sim.writers.stack import Stack, finite, shown_inverted, trigger_ms, voxel_to_lps
 
 _LARGEST = 0x7FFF
 _IMAGE_TYPES: dict[int, str] = {ImageType.PHASE: "P", ImageType.REAL: "R", ImageType.IMAGINARY: "I"}
@@ -23,7 +23,6 @@ _UNKNOWN = (
     "EchoTrainLength",
     "Laterality",
     "PatientBirthDate",
-    "PatientPosition",
     "PatientSex",
     "PositionReferenceIndicator",
     "ReferringPhysicianName",
@@ -34,7 +33,8 @@ _UNKNOWN = (
 def write_dicom(folder: Path, stacks: Sequence[Stack], header: ScanHeader) -> None:
     folder.mkdir()
     study = _study(header)
-    for number, stack in enumerate(stacks, 1):
+    alike = (part for stack in stacks for part in stack.split(lambda image: colours(image) is None))
+    for number, stack in enumerate(alike, 1):
         series = deepcopy(study)
         series.SeriesInstanceUID, series.SeriesNumber = generate_uid(None), number
         _write_series(folder, stack, series, header)
@@ -52,6 +52,7 @@ def _study(header: ScanHeader) -> Dataset:
     study.file_meta = FileMetaDataset()
     study.file_meta.TransferSyntaxUID = ExplicitVRLittleEndian
     study.SOPClassUID, study.Modality, study.Manufacturer = MRImageStorage, "MR", "Spinwire"
+    study.SpecificCharacterSet, study.PatientPosition = "ISO_IR 192", header.known_position  # UTF-8
     study.PatientName, study.PatientID, study.StudyID = "Anonymous^", "spinwire", "1"
     study.StudyInstanceUID, study.FrameOfReferenceUID = generate_uid(None), generate_uid(None)
     study.StudyDate, study.StudyTime = f"{now:%Y%m%d}", f"{now:%H%M%S}"
@@ -61,12 +62,45 @@ def _study(header: ScanHeader) -> Dataset:
         study.FlipAngle = _decimals([header.flip_angle_deg])
     if header.field_t:
         study.MagneticFieldStrength = _decimals([header.field_t])
-    study.SamplesPerPixel, study.PhotometricInterpretation = 1, "MONOCHROME2"
-    study.BitsAllocated, study.BitsStored, study.HighBit = 16, 16, 15
     return study
 
 
 def _write_series(folder: Path, stack: Stack, dataset: Dataset, header: ScanHeader) -> None:
+    first, headers, count = next(iter(stack)), np.array([image.header for image in stack]), 0
+    dataset.SeriesDescription = _plain(first.description or "image")
+    origin = ["DERIVED", "SECONDARY"] if stack.series.derived or _is_derived(first) else ["ORIGINAL", "PRIMARY"]
+    dataset.ImageType = [*origin, _IMAGE_TYPES.get(int(first.header["image_type"]), "OTHER")]
+    phases = len(set(headers["phase"].tolist()))
+    if (phases > 1 or "TriggerTime" in first.meta) and any(map(trigger_ms, stack)):
+        dataset.ScanOptions, dataset.CardiacNumberOfImages = "CG", phases  # for cardiac gating
+    for image, planes in zip(stack, (_in_colour if stack.is_colour else _in_grey)(stack, dataset), strict=True):
+        _describe(dataset, image, header)
+        affine = voxel_to_lps(image)
+        for z, pixels in enumerate(planes):
+            count += 1
+            dataset.SOPInstanceUID, dataset.InstanceNumber = generate_uid(None), count
+            dataset.ImagePositionPatient = _decimals((affine @ (0, 0, z, 1))[:3])
+            dataset.add_new("PixelData", "OW" if pixels.itemsize > 1 else "OB", pixels.tobytes())
+            dataset.save_as(folder / f"{dataset.SeriesNumber:02}-{count:06}.dcm", enforce_file_format=True)
+
+
+def _is_derived(image: Image) -> bool:
+    """Whether an image step made it, or it is one of our maps, or its server says so."""
+    ours = STEPS in image.meta or ("Algorithm" in image.meta and image.description)
+    return bool(ours) or "DERIVED" in image.meta.get("ImageType", [])
+
+
+def _in_colour(stack: Stack, dataset: Dataset) -> Iterator[np.ndarray]:
+    """Each image's stored pixels. An MR image cannot be in colour, so these are secondary captures."""
+    dataset.SOPClassUID, dataset.ConversionType = SecondaryCaptureImageStorage, "WSD"  # made on a workstation
+    dataset.PatientOrientation = None
+    dataset.SamplesPerPixel, dataset.PhotometricInterpretation, dataset.PlanarConfiguration = 3, "RGB", 0
+    dataset.BitsAllocated, dataset.BitsStored, dataset.HighBit, dataset.PixelRepresentation = 8, 8, 7, 0
+    return stack.colour_volumes()
+
+
+def _in_grey(stack: Stack, dataset: Dataset) -> Iterator[np.ndarray]:
+    """Each image's stored pixels, while `dataset` describes them."""
     ranges = [(volume.min(), volume.max(), np.percentile(volume, 99.8)) for volume in map(finite, stack.volumes())]
     lowest, (_, highest, white) = min(float(np.min(ranges)), 0), np.max(ranges, axis=0).tolist()
     peak, first = max(-lowest, highest) or 1.0, next(iter(stack))
@@ -78,34 +112,21 @@ def _write_series(folder: Path, stack: Stack, dataset: Dataset, header: ScanHead
     shown = 1.0 if own_type or rescaled else unit
     centre, width = ((white or highest) + lowest) / 2 / shown, ((white or highest) - lowest) / shown
     dataset.WindowCenter, dataset.WindowWidth = _decimals(
-        [centre, max(1, width)] if rescaled else np.rint([centre, max(1, width)])
+        [centre, width or 1] if rescaled else np.rint([centre, max(1, width)])
     )
-    dataset.SeriesDescription = _plain(first.description or "image")
-    dataset.ImageType = ["ORIGINAL", "PRIMARY", _IMAGE_TYPES.get(int(first.header["image_type"]), "OTHER")]
-    dataset.PixelRepresentation = int(dtype == "<i2")
-    count, headers = 0, np.array([image.header for image in stack])
-    cine = np.ptp(headers["phase"]) and headers["physiology_time_stamp"][:, 0].any()
+    if rescaled and width < 2:  # the usual function takes 1 off the width, and allows none below that
+        dataset.VOILUTFunction = "LINEAR_EXACT"
+    dataset.SamplesPerPixel, dataset.PixelRepresentation = 1, int(dtype == "<i2")
+    dataset.BitsAllocated, dataset.BitsStored, dataset.HighBit = 16, 16, 15
     for image in stack:
-        _describe(dataset, image, header)
-        if (trigger_ms := meta_numbers(image, "TriggerTime", 1)) is None and cine:
-            trigger_ms = image.header["physiology_time_stamp"][:1] * (TICK_S * 1e3)
-        if trigger_ms is not None:
-            dataset.ScanOptions, dataset.TriggerTime = "CG", _decimals(trigger_ms)  # for cardiac gating
+        dataset.PhotometricInterpretation = "MONOCHROME1" if shown_inverted(image) else "MONOCHROME2"
         incomplete = "INCOMPLETE: readouts are missing. " * ("MissingReadouts" in image.meta)
         slope, intercept = rescaling(image) if own_type else (unit, 0.0)
         dataset.ImageComments = f"{incomplete}One stored unit is {slope:.8g} of the reconstruction's"
         if rescaled:
             dataset.RescaleSlope, dataset.RescaleIntercept = _decimals([slope, intercept])
             dataset.RescaleType = _plain("".join(image.meta.get("Units", []))) or "US"  # for unspecified
-        affine = voxel_to_lps(image)
-        for z, pixels in enumerate(
-            image.data[0] if own_type else np.rint(finite(magnitude(image)).astype(float) / unit)
-        ):
-            count += 1
-            dataset.SOPInstanceUID, dataset.InstanceNumber = generate_uid(None), count
-            dataset.ImagePositionPatient = _decimals((affine @ (0, 0, z, 1))[:3])
-            dataset.add_new("PixelData", "OW", pixels.astype(dtype).tobytes())
-            dataset.save_as(folder / f"{dataset.SeriesNumber:02}-{count:06}.dcm", enforce_file_format=True)
+        yield (image.data[0] if own_type else np.rint(finite(magnitude(image)).astype(float) / unit)).astype(dtype)
 
 
 def _type_that_fits(stack: Stack) -> str | None:
@@ -120,7 +141,8 @@ def _type_that_fits(stack: Stack) -> str | None:
 
 
 def _plain(text: str) -> str:
-    return "".join(c for c in text if " " <= c <= "~" and c != "\\")[:64]
+    """A backslash separates values in DICOM."""
+    return "".join(c for c in text if c.isprintable() and c != "\\")[:64]
 
 
 def _describe(dataset: Dataset, image: Image, header: ScanHeader) -> None:
@@ -136,3 +158,7 @@ def _describe(dataset: Dataset, image: Image, header: ScanHeader) -> None:
     stated_ms = meta_numbers(image, "EchoTime", 1)
     from_header_ms = [te_s * 1e3 for te_s in header.te_s[echo : echo + 1]]
     dataset.EchoTime = _decimals(from_header_ms if stated_ms is None else stated_ms) or None
+    if dataset.ScanOptions == "CG":
+        dataset.TriggerTime = _decimals([trigger_ms(image)])
+    since_midnight = timedelta(seconds=int(image.header["acquisition_time_stamp"]) * TICK_S)
+    dataset.AcquisitionTime = f"{datetime.min + since_midnight:%H%M%S.%f}"

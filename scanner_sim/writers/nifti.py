@@ -7,12 +7,18 @@ import nibabel
 import numpy as np
 
 from protocol.header import ScanHeader
-from scanner_sim.writers.stack import Stack, voxel_to_lps
+from protocol.records import FRAME_COUNTERS, TICK_S
+from scanner_sim.series import colours
+from scanner_sim.writers.stack import Stack, trigger_ms, voxel_to_lps
 
 Place = tuple[int, int]
 
 _LPS_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
-_TOLERANCE_MM = 0.01
+_RGB = np.dtype([(name, "u1") for name in "RGB"])
+_SAME_POSITION_MM = 0.01
+_ROUNDING_MM = 0.1  # headers keep positions to a tenth of a millimetre at worst
+_SAME_AXIS = 1e-3  # of a voxel's side
+_TICKS_A_DAY = round(86400 / TICK_S)
 
 
 class _Slabs:
@@ -31,43 +37,81 @@ class _Slabs:
             self._affines.setdefault(self.places[-1], affine)
             self.depth, self.rows, self.columns = image.data.shape[1:]
 
-    def volume(self) -> tuple[list[Place], np.ndarray] | None:
-        """The places in their order along z, and the volume's affine; None if they are on no regular grid."""
-        counted = sorted(self._affines)
-        normal = self._affines[counted[0]][:, 2]
-        for order in counted, sorted(counted, key=lambda place: self._affines[place][:, 3] @ normal):
-            affines = np.array([self._affines[place] for place in order])
-            affine, offsets = affines[0].copy(), affines[:, :, 3] - affines[0, :, 3]
-            if not np.allclose(affines[:, :, :3], affine[:, :3], atol=_TOLERANCE_MM / self.columns):
-                return None
-            if np.allclose(offsets, 0, atol=_TOLERANCE_MM):  # one slab, or a source without positions
-                return order, affine
-            if self.depth == 1 and abs(offsets[-1] @ normal) > 0:
-                affine[:, 2] = offsets[-1] / (len(order) - 1)
-            if np.allclose(offsets, np.outer(np.arange(len(order)) * self.depth, affine[:, 2]), atol=_TOLERANCE_MM):
-                return order, affine
+    def volumes(self) -> list[list[Place]]:
+        """The places that share a regular grid, each time in their order along z."""
+        parallel: list[list[Place]] = []
+        for place in sorted(self._affines):
+            if alike := next((own for own in parallel if self._parallel(own[0], place)), None):
+                alike.append(place)
+            else:
+                parallel.append([place])
+        return [run for counted in parallel for run in self._evenly_spaced(counted)]
+
+    def affine(self, order: list[Place]) -> np.ndarray | None:
+        """Of the volume that parallel slabs make in this order; None if they are not evenly spaced."""
+        affine, corners = self._affines[order[0]].copy(), np.array([self._affines[each][:3, 3] for each in order])
+        if np.allclose(corners, corners[0], rtol=0, atol=_SAME_POSITION_MM):  # one slab, or a source without positions
+            return affine
+        z, normal = np.arange(len(order)) * self.depth, affine[:3, 2] / np.linalg.norm(affine[:3, 2])
+        fitted = np.polyfit(z, corners, 1)[0]
+        # Slices may have gaps, and only a stack that is sheared beyond rounding gets a sheared affine.
+        for step in (fitted @ normal * normal, fitted) if self.depth == 1 and fitted @ normal else (affine[:3, 2],):
+            starts = corners - np.outer(z, step)
+            if np.abs(starts - starts.mean(axis=0)).max() <= min(_ROUNDING_MM, np.linalg.norm(step) / 4):
+                affine[:3, 2], affine[:3, 3] = step, starts.mean(axis=0)
+                return affine
         return None
+
+    def _parallel(self, one: Place, other: Place) -> bool:
+        axes, others = self._affines[one][:3, :3], self._affines[other][:3, :3]
+        return bool((np.abs(axes - others) <= _SAME_AXIS * np.linalg.norm(axes, axis=0)).all())
+
+    def _evenly_spaced(self, counted: list[Place]) -> list[list[Place]]:
+        normal = self._affines[counted[0]][:, 2]
+        by_height = sorted(counted, key=lambda place: self._affines[place][:, 3] @ normal)
+        for order in counted, by_height:
+            if self.affine(order) is not None:
+                return [order]
+        return min(self._runs(counted), self._runs(by_height), key=len)
+
+    def _runs(self, order: list[Place]) -> list[list[Place]]:
+        """Any two slices are evenly spaced, so it takes three to show a stack among others."""
+        runs = []
+        while order:
+            count = 2
+            while count < len(order) and self.affine(order[: count + 1]) is not None:
+                count += 1
+            count = count if count > 2 else 1
+            runs.append(order[:count])
+            order = order[count:]
+        return runs
 
 
 def regular_stacks(stack: Stack) -> list[Stack]:
-    """One affine cannot place slices that are not parallel and evenly spaced, so those get a file each."""
+    """One affine places only slices that are parallel and evenly spaced, so each such set gets a file."""
     stacks = []
-    for alike in stack.split(lambda image: image.data.shape[1:]):
+    for alike in stack.split(lambda image: (image.data.shape[1:], colours(image) is None)):
         slabs = _Slabs(alike)
-        stacks += [alike] if slabs.volume() else alike.grouped(slabs.places)
+        numbers = {place: number for number, places in enumerate(slabs.volumes()) for place in places}
+        stacks += alike.grouped(numbers[place] for place in slabs.places)
     return stacks
 
 
 def write_nifti(path: Path, stack: Stack, header: ScanHeader) -> None:
     slabs = _Slabs(stack)
-    regular = slabs.volume()
-    assert regular is not None
-    order, affine = regular
+    (order,) = slabs.volumes()
+    affine = slabs.affine(order)
+    assert affine is not None
     shape = max(Counter(slabs.places).values()), len(order), slabs.depth, slabs.rows, slabs.columns
     scale = stack.shared_rescaling()
     integers = stack.kept_integer_type() if scale else None
-    volumes = stack.volumes() if integers is None else (image.data[0] for image in stack)
-    values, times = np.zeros(shape, np.float32 if integers is None else integers), Counter[Place]()
+    dtype: np.dtype = np.dtype(np.float32)
+    volumes = stack.volumes()
+    if stack.is_colour:
+        dtype, volumes, integers = _RGB, (volume.view(_RGB)[..., 0] for volume in stack.colour_volumes()), None
+    elif integers is not None:
+        dtype, volumes = integers, (image.data[0] for image in stack)
+    values, times = np.zeros(shape, dtype), Counter[Place]()
     for place, volume in zip(slabs.places, volumes, strict=True):
         values[times[place], order.index(place)] = volume
         times[place] += 1
@@ -78,6 +122,24 @@ def write_nifti(path: Path, stack: Stack, header: ScanHeader) -> None:
         image.header.set_slope_inter(*scale)
     image.set_qform(_LPS_TO_RAS @ affine, "scanner")
     image.set_sform(_LPS_TO_RAS @ affine, "scanner")
-    image.header.set_xyzt_units("mm")
+    step_s = _time_step_s(stack.grouped(slabs.places)[0], header)
+    image.header.set_xyzt_units("mm", "sec" if step_s else None)
+    image.header["pixdim"][4] = step_s or 1
     image.header.set_dim_info(freq=0, phase=1, slice=2)
     image.to_filename(path)
+
+
+def _time_step_s(one_place: Stack, header: ScanHeader) -> float | None:
+    """Between repetitions or between cardiac phases; None if the fourth axis counts anything else."""
+    facts = [(image.key, int(image.header["acquisition_time_stamp"]), trigger_ms(image)) for image in one_place]
+    keys, stamps, triggers_ms = zip(*facts, strict=True)
+    counted = [name for name, spread in zip(FRAME_COUNTERS, np.ptp(keys, axis=0), strict=True) if spread]
+    if counted == ["phase"]:
+        return max(float(np.mean(np.diff(triggers_ms))), 0) / 1e3
+    if counted != ["repetition"]:
+        return None
+    ticks = np.diff(stamps) % _TICKS_A_DAY  # stamps start again at midnight
+    # The mean is finer than a tick, once pauses and lost frames are left out.
+    typical = np.sort(ticks)[(len(ticks) - 1) // 2]
+    step_s = float(ticks[np.abs(ticks - typical) <= 1].mean()) * TICK_S
+    return header.tr_s if header.tr_s and (not step_s or abs(step_s - header.tr_s) < TICK_S) else step_s

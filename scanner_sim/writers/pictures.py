@@ -9,7 +9,7 @@ import numpy as np
 from PIL import Image as Picture
 
 from protocol.header import ScanHeader
-from scanner_sim.writers.stack import Stack, finite
+from scanner_sim.writers.stack import Stack, finite, shown_inverted
 
 _FRAME_MS = 100
 _WHITE_PERCENTILE = 99.8
@@ -38,14 +38,16 @@ def _picture(pixels: np.ndarray, black: float, white: float) -> Picture.Image:
 
 
 def _pictures(stack: Stack) -> Iterator[Picture.Image]:
-    window = _window(stack.volumes())
+    if stack.is_colour:
+        return (Picture.fromarray(pixels) for volume in stack.colour_volumes() for pixels in volume)
+    window = _window(stack.volumes())[:: -1 if shown_inverted(next(iter(stack))) else 1]
     return (_picture(pixels, *window) for volume in stack.volumes() for pixels in volume)
 
 
 def write_png(path: Path, stack: Stack, header: ScanHeader) -> None:
     count, height, width = stack.shape
     across = math.ceil(math.sqrt(count))
-    sheet = Picture.new("L", (across * width, math.ceil(count / across) * height))
+    sheet = Picture.new("RGB" if stack.is_colour else "L", (across * width, math.ceil(count / across) * height))
     for number, picture in enumerate(_pictures(stack)):
         sheet.paste(picture, (number % across * width, number // across * height))
     sheet.save(path, "PNG")

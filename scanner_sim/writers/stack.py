@@ -9,7 +9,8 @@ from typing import Self
 import numpy as np
 
 from protocol.data import HISTORY, OUR_NAME, Image, meta_numbers, rescaling
-from scanner_sim.series import ImageSeries, magnitude
+from protocol.records import TICK_S
+from scanner_sim.series import ImageSeries, colours, magnitude
 
 _DICOM_GEOMETRY = ("00200032", "00280030", "00280010", "00280011")  # position, pixel spacing, rows, columns
 
@@ -32,6 +33,14 @@ class Stack:
     def volumes(self) -> Iterator[np.ndarray]:
         """Each image as (z, y, x) float32."""
         return map(magnitude, self)
+
+    @property
+    def is_colour(self) -> bool:
+        return all(colours(image) is not None for image in self)
+
+    def colour_volumes(self) -> Iterator[np.ndarray]:
+        """Each image that is in colour, as (z, y, x, 3) uint8."""
+        return (volume for volume in map(colours, self) if volume is not None)
 
     def integer_type(self) -> np.dtype | None:
         """The type of the pixels, if all images have one channel of the same integers."""
@@ -66,6 +75,17 @@ class Stack:
 def finite(volume: np.ndarray) -> np.ndarray:
     """For formats of integers, which have no NaN."""
     return np.nan_to_num(volume, posinf=0, neginf=0)
+
+
+def shown_inverted(image: Image) -> bool:
+    """Whether its lowest values are white, as DICOM may ask."""
+    return image.meta.get("PhotometricInterpretation") == ["MONOCHROME1"]
+
+
+def trigger_ms(image: Image) -> float:
+    """How long after the heartbeat it was acquired."""
+    stated = meta_numbers(image, "TriggerTime", 1)
+    return float(image.header["physiology_time_stamp"][0] * (TICK_S * 1e3) if stated is None else stated[0])
 
 
 def voxel_to_lps(image: Image) -> np.ndarray:

@@ -24,7 +24,7 @@ SERIES = (*FRAME_COUNTERS, "average")  # slowest first
 _PIXEL_M = 1e-3  # assumed, since an array has no geometry
 _ALIASES = {"x": "kx", "y": "ky", "z": "kz", "channel": "coil", "time": "repetition", "echo": "contrast"}
 _ALIASES["frame"] = "slice"  # slices are calibrated separately, which is safe for frames of any kind
-_BART_OUTER = {3: "coil", 5: "contrast", 10: "repetition", 11: "phase", 13: "slice", 14: "average"}
+_BART_OUTER = {3: "coil", 5: "contrast", 10: "repetition", 11: "phase", 13: "slice", 14: "average", 15: "set"}
 
 
 def unit_space(matrix: tuple[int, int, int], pixel_m: np.ndarray | float = _PIXEL_M) -> Space:

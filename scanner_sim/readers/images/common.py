@@ -10,11 +10,15 @@ from protocol import limits
 from protocol.data import Image, Images
 from protocol.errors import InputError
 from protocol.header import ScanHeader
-from protocol.records import IMAGE_HEADER
+from protocol.records import IMAGE_HEADER, TICK_S
 from scanner_sim.source import Source
 
 MOST_COUNTED = 0x10000  # MRD's counters have 16 bits
 _FARTHEST_MM = 1e6
+
+
+def time_stamp(seconds: float) -> int:
+    return round(seconds / TICK_S) & 0xFFFFFFFF
 
 
 def require_sendable(shape: Sequence[int], itemsize: int) -> None:
@@ -41,10 +45,15 @@ def slice_image(pixels: np.ndarray, to_lps_mm: np.ndarray, fields: dict[str, int
 
 
 def image_source(
-    images: Callable[[], Iterable[Image]], count: int, header: ScanHeader | None = None, warnings: Iterable[str] = ()
+    images: Callable[[], Iterable[Image]],
+    count: int,
+    header: ScanHeader | None = None,
+    warnings: Iterable[str] = (),
+    **facts: Any,
 ) -> Source:
-    """Without a header, the first image describes the scan."""
+    """Without a header, the first image describes the scan, along with `facts`: further fields of the header."""
     if header is None:
         first = next(iter(images()))
         header = ScanHeader.of_image(first.data.shape[:0:-1], first.header["field_of_view"].tolist())
+        header = header.model_copy(update=facts)
     return Source(header, lambda: (Images((image,)) for image in images()), warnings=tuple(warnings), image_count=count)

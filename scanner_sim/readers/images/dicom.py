@@ -1,6 +1,7 @@
 """DICOM files as 2D images. Only pixels, geometry, timing and the series' name are taken: nothing of the subject."""
 
 import mmap
+import re
 import warnings
 from collections import Counter, defaultdict
 from collections.abc import Iterator
@@ -21,7 +22,7 @@ from protocol.errors import InputError
 from protocol.expansion import require_plausible
 from protocol.records import ImageType
 from scanner_sim.readers.files import is_dicom, reading
-from scanner_sim.readers.images.common import MOST_COUNTED, image_source, require_sendable, slice_image
+from scanner_sim.readers.images.common import MOST_COUNTED, image_source, require_sendable, slice_image, time_stamp
 from scanner_sim.source import Source
 
 _MOST_FILES = 1 << 18
@@ -46,6 +47,8 @@ class _Frame:
     trigger_ms: float
     order: tuple[float, ...]  # in time
     meta: dict[str, Any]
+    since_midnight_s: float
+    facts: dict[str, Any]  # for the scan's header
     counters: dict[str, int] = field(default_factory=dict)
 
     @property
@@ -71,11 +74,11 @@ def dicom_source(path: Path) -> Source:
             own = list(run)
             with reading(file):
                 for frame, pixels in zip(own, _pixels(file, [each.index for each in own]), strict=True):
-                    yield slice_image(pixels, frame.to_lps_mm, frame.counters, **frame.meta)
+                    fields = frame.counters | {"acquisition_time_stamp": time_stamp(frame.since_midnight_s)}
+                    yield slice_image(pixels, frame.to_lps_mm, fields, **frame.meta)
 
-    return image_source(
-        images, len(frames), warnings=[f"{count} of the files {what}" for what, count in oddities.items()]
-    )
+    problems = [f"{count} of the files {what}" for what, count in oddities.items()]
+    return image_source(images, len(frames), None, problems, **frames[0].facts)
 
 
 def _pixels(path: Path, indices: list[int]) -> Iterator[np.ndarray]:
@@ -163,7 +166,11 @@ def _frame(path: Path, index: int, places: list[pydicom.Dataset]) -> _Frame:
     words = [find("ComplexImageComponent"), *np.ravel(find("ImageType", default=()))[2:].tolist()]
     kind = next((_TYPES[word] for word in words if word in _TYPES), ImageType.MAGNITUDE)
     echo_ms = number("EffectiveEchoTime", "EchoTime")
-    meta = {"SeriesDescription": find("SeriesDescription"), "EchoTime": echo_ms or None}
+    meta: dict[str, Any] = {"SeriesDescription": find("SeriesDescription"), "EchoTime": echo_ms or None}
+    if find("PhotometricInterpretation") == "MONOCHROME1":
+        meta["PhotometricInterpretation"] = "MONOCHROME1"
+    if find("NominalCardiacTriggerDelayTime", "TriggerTime") is not None:
+        meta["TriggerTime"] = number("NominalCardiacTriggerDelayTime", "TriggerTime")
     if find("RescaleSlope") is not None:
         meta |= {"RescaleSlope": number("RescaleSlope"), "RescaleIntercept": number("RescaleIntercept")}
         meta["Units"] = None if (units := find("RescaleType")) == "US" else units
@@ -174,9 +181,18 @@ def _frame(path: Path, index: int, places: list[pydicom.Dataset]) -> _Frame:
         (number("SeriesNumber"), str(find("SeriesInstanceUID", default="")), kind),
         to_lps_mm,
         (echo_ms, number("EchoNumbers")),
-        number("NominalCardiacTriggerDelayTime", "TriggerTime"),
+        meta.get("TriggerTime") or 0,
         (moment, number("AcquisitionNumber"), number("InstanceNumber"), index),
         meta,
+        _seconds(str(find("FrameAcquisitionDateTime", default=""))[8:] or str(find("AcquisitionTime", default=""))),
+        {"patient_position": find("PatientPosition"), "tr_s": number("RepetitionTime") / 1e3 or None},
+    )
+
+
+def _seconds(time_of_day: str) -> float:
+    parts = re.match(r"(\d\d):?(\d\d)?:?(\d\d(?:\.\d+)?)?", time_of_day)
+    return (
+        sum(float(part or 0) * unit for part, unit in zip(parts.groups(), (3600, 60, 1), strict=True)) if parts else 0
     )
 
 
@@ -196,6 +212,7 @@ def _counted(frames: list[_Frame]) -> list[_Frame]:
             for frame, phase in zip(members, _ranks([0 if dynamic else m.trigger_ms for m in members]), strict=True):
                 frame.counters = {"repetition": seen[phase], "phase": phase, "contrast": echo, "slice": place}
                 frame.counters |= {"image_series_index": series, "image_type": key[2]}
+                frame.meta["TriggerTime"] = None if dynamic else frame.meta.get("TriggerTime")
                 seen[phase] += 1
         limits.require_at_most("a counter", max(max(frame.counters.values()) for frame in own), MOST_COUNTED - 1)
         for number, frame in enumerate(sorted(own, key=lambda frame: tuple(frame.counters.values())), 1):

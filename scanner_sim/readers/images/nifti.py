@@ -16,11 +16,12 @@ from protocol.errors import InputError
 from protocol.expansion import require_plausible
 from protocol.records import ImageType
 from scanner_sim.readers.files import GZIP
-from scanner_sim.readers.images.common import MOST_COUNTED, image_source, require_sendable, slice_image
+from scanner_sim.readers.images.common import MOST_COUNTED, image_source, require_sendable, slice_image, time_stamp
 from scanner_sim.source import Source
 
 _RAS_TO_LPS = np.array([[-1], [-1], [1]])
 _MM_BY_UNIT_CODE = {1: 1e3, 3: 1e-3}  # metres and micrometres
+_S_BY_UNIT_CODE = {8: 1.0, 16: 1e-3, 24: 1e-6}
 
 
 def nifti_source(path: Path) -> Source:
@@ -43,6 +44,8 @@ def nifti_source(path: Path) -> Source:
     to_lps_mm = header.get_best_affine()[:3] * _RAS_TO_LPS * _MM_BY_UNIT_CODE.get(int(header["xyzt_units"]) & 7, 1)
     if not (np.isfinite(to_lps_mm).all() and np.linalg.det(to_lps_mm[:, :3])):
         raise InputError("its affine does not place the voxels: it is singular or not finite")
+    step_s = float(header["pixdim"][4]) * _S_BY_UNIT_CODE.get(int(header["xyzt_units"]) & 56, 0)
+    step_s = step_s if repetitions > 1 and 0 < step_s < 1e6 else 0
     # Always sent, even as 1 and 0: writers of integer formats then preserve the values instead of normalising them.
     slope, intercept = header.get_slope_inter()
     scale = {"RescaleSlope": slope or 1.0, "RescaleIntercept": intercept or 0.0}
@@ -54,9 +57,10 @@ def nifti_source(path: Path) -> Source:
                 pixels = np.frombuffer(file.read(rows * columns * dtype.itemsize), dtype).reshape(rows, columns)
                 placed = np.column_stack([to_lps_mm[:, :3], to_lps_mm @ (0, 0, z, 1)])
                 fields = {"set": outer, "repetition": repetition, "slice": z, "image_index": number & 0xFFFF}
+                fields["acquisition_time_stamp"] = time_stamp(repetition * step_s)
                 yield slice_image(pixels, placed, fields | {"image_type": ImageType.MAGNITUDE}, **scale)
 
-    return image_source(images, math.prod(counts))
+    return image_source(images, math.prod(counts), tr_s=step_s or None)
 
 
 def _opened(path: Path) -> io.BufferedIOBase:

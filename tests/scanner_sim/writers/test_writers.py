@@ -9,6 +9,7 @@ import nibabel
 import numpy as np
 import pydicom
 import pytest
+from PIL import Image as Picture
 
 from protocol.data import Image
 from protocol.errors import InputError, ScanError
@@ -31,11 +32,11 @@ def image(data=PLANE, meta=None, **fields):
     return Image(header, data, meta or {})
 
 
-def write(path, *images, force=False):
+def write(path, *images, force=False, **facts):
     series = ImageSeries()
     for each in images:
         series.add(each)
-    return [each.name for each in write_images(path, series, scans.header((5, 6)), force)]
+    return [each.name for each in write_images(path, series, scans.header((5, 6)).model_copy(update=facts), force)]
 
 
 def dicom_pixels(folder):
@@ -170,3 +171,95 @@ def test_the_meta_attributes_overrule_the_header_s_directions_and_rescale_the_pi
     np.testing.assert_allclose(nifti.get_fdata().T, PLANE[0] / 2 - 3)
     assert nibabel.aff2axcodes(nifti.affine) == ("A", "S", "R")
     assert list(pydicom.dcmread(path).ImageOrientationPatient) == [0, -1, 0, 0, 0, 1]
+
+
+def valid_dicom(folder):
+    for path in sorted(folder.iterdir()):
+        if shutil.which("dciodvfy"):
+            assert b"Error" not in subprocess.run(["dciodvfy", path], capture_output=True).stderr
+        yield pydicom.dcmread(path)
+
+
+@pytest.mark.parametrize(
+    ("counter", "stamps", "tr_s", "step_s"),
+    [
+        ("repetition", [100, 900, 1700], 2.0, 2.0),
+        ("repetition", [100, 900, 1700], 0.005, 2.0),  # a gradient echo's TR is not that of its frames
+        ("repetition", [0, 333, 667], 0.8333, 0.8333),
+        ("repetition", [34_559_900, 700, 1500, 9000], None, 2.0),  # midnight, and a pause
+        ("repetition", [0, 0, 0], 1.5, 1.5),
+        ("phase", [2, 18, 34], 0.004, 0.04),
+        ("contrast", [0, 4, 8], 2.0, None),
+    ],
+)
+def test_nifti_has_the_time_between_its_frames(counter, stamps, tr_s, step_s, tmp_path):
+    field = "physiology_time_stamp" if counter == "phase" else "acquisition_time_stamp"
+    write(tmp_path / "a.nii", *(image(**{counter: n, field: stamp}) for n, stamp in enumerate(stamps)), tr_s=tr_s)
+    header = nibabel.load(tmp_path / "a.nii").header
+    assert header.get_xyzt_units() == ("mm", "sec" if step_s else "unknown")
+    assert header.get_zooms()[3] == pytest.approx(step_s or 1)
+
+
+AXIAL = {"read_dir": (1, 0, 0), "phase_dir": (0, 1, 0), "slice_dir": (0, 0, 1)}
+SAGITTAL = {"read_dir": (0, 1, 0), "phase_dir": (0, 0, -1), "slice_dir": (-1, 0, 0)}
+
+
+@pytest.mark.parametrize(
+    "slices",
+    [
+        [(AXIAL, 0), (SAGITTAL, 0), (AXIAL, 5), (SAGITTAL, 7), (AXIAL, 10), (SAGITTAL, 14)],
+        [(AXIAL, z) for z in (0, 5, 10, 40, 47, 54)],
+    ],
+)
+def test_each_stack_of_slices_is_one_nifti_volume(slices, tmp_path):
+    images = (image(position=np.multiply(axes["slice_dir"], z), slice=n, **axes) for n, (axes, z) in enumerate(slices))
+    volumes = [nibabel.load(tmp_path / name) for name in write(tmp_path / "a.nii", *images)]
+    assert [(each.shape, each.header.get_zooms()[2]) for each in volumes] == [((6, 5, 3), 5), ((6, 5, 3), 7)]
+
+
+def test_rounded_positions_make_one_unsheared_nifti_volume(tmp_path):
+    axes = np.linalg.qr(np.random.default_rng(0).normal(size=(3, 3)))[0]
+    centres = (4.2, 0.3, -1.8) + 0.9 * np.outer(np.arange(12), axes[2])
+    fields = dict(zip(AXIAL, axes.round(4), strict=True))
+    assert write(
+        tmp_path / "a.nii", *(image(position=at.round(1), slice=n, **fields) for n, at in enumerate(centres))
+    ) == ["a.nii"]
+    nifti = nibabel.load(tmp_path / "a.nii")
+    placed = nibabel.affines.apply_affine(nifti.affine, [(3, 2, z) for z in range(12)]) * (-1, -1, 1)
+    np.testing.assert_allclose(placed, centres, atol=0.04)
+    np.testing.assert_allclose(nifti.get_qform(), nifti.get_sform(), atol=1e-3)
+
+
+def test_dicom_has_times_the_patient_s_position_and_names_in_any_script(tmp_path):
+    meta, stamps = {"SeriesDescription": ["Größe 心臓"]}, {"acquisition_time_stamp": 14_400_401}
+    cine = (image(meta=meta, phase=n, physiology_time_stamp=(2 + 16 * n, 0, 0), **stamps) for n in range(2))
+    write(tmp_path / "a.dcm", *cine, patient_position="HFDL")
+    files = list(valid_dicom(tmp_path / "a.dcm"))
+    assert [(each.TriggerTime, each.CardiacNumberOfImages) for each in files] == [(5, 2), (45, 2)]
+    assert (files[0].PatientPosition, files[0].SeriesDescription) == ("HFDL", "Größe 心臓")
+    assert (files[0].AcquisitionTime, files[0].ImageType[0]) == ("100001.002500", "ORIGINAL")
+
+
+@pytest.mark.parametrize(
+    "meta", [{"ImageSteps": ["smooth"]}, {"Algorithm": ["sense"], "SeriesDescription": ["g-factor"]}]
+)
+def test_dicom_of_a_step_or_a_map_is_derived_and_its_window_fits(meta, tmp_path):
+    write(tmp_path / "a.dcm", image(PLANE / 100, meta | {"Units": ["s"]}))
+    (file,) = valid_dicom(tmp_path / "a.dcm")
+    assert file.ImageType[:2] == ["DERIVED", "SECONDARY"]
+    assert file.WindowWidth == pytest.approx(0.3, rel=0.01)
+
+
+def test_colour_stays_colour_or_a_warning_says_that_it_is_lost(tmp_path):
+    rgb = np.random.default_rng(0).integers(0, 256, (5, 6, 3), np.uint8)
+    coloured = image(np.moveaxis(rgb, -1, 0)[:, None].astype(np.uint16), image_type=6)
+    for ending in ENDINGS:
+        write(tmp_path / f"a{ending}", coloured)
+    np.testing.assert_array_equal(np.load(tmp_path / "a.npy"), [rgb])
+    for name in ("a.png", "a.gif"):
+        np.testing.assert_array_equal(Picture.open(tmp_path / name).convert("RGB"), rgb)
+    np.testing.assert_array_equal(np.asarray(nibabel.load(tmp_path / "a.nii.gz").dataobj)["G"].T, [rgb[..., 1]])
+    np.testing.assert_array_equal([file.pixel_array for file in valid_dicom(tmp_path / "a.dcm")], [rgb])
+    (series := ImageSeries()).add(coloured)
+    with pytest.warns(UserWarning, match="in colour"):
+        series.magnitudes()
