@@ -136,3 +136,7 @@ class ScanHeader(_Model):
     def encoding(self) -> Encoding:
         """The first encoding, which describes the images of nearly every scan."""
         return self.encodings[0]
+
+    @property
+    def is_siemens(self) -> bool:
+        return "siemens" in (self.vendor or "").lower()

@@ -114,11 +114,12 @@ class Flag:
     PHASE_CORRECTION = _bits(24)
     LAST_IN_MEASUREMENT = _bits(25)
     DUMMY = _bits(27)
+    SURFACE_COIL = _bits(29)  # a prescan; but siemens_to_ismrmrd also sets it on any data taken at a lower gain
 
     ENDS_FRAME = _bits(8, 14, 25)
     ANY_CALIBRATION = CALIBRATION | CALIBRATION_AND_IMAGING
     FEEDBACK = _bits(23, 26, 28)
-    AUXILIARY = _bits(23, 26, 27, 28, 29, 30, 31)  # navigator, feedback, dummy, surface coil, stabilisation
+    AUXILIARY = _bits(23, 26, 27, 28, 30, 31)  # navigator, feedback, dummy, stabilisation
     NOT_IMAGING = NOISE | AUXILIARY | PHASE_CORRECTION
     COMPRESSED = _bits(53, 54, 55, 56)
 

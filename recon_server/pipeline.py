@@ -35,6 +35,7 @@ from recon_server.images.reconstruction import Reconstruction, reconstructions
 from recon_server.images.steps.running import ConfiguredStep, run_step
 from recon_server.numerics.coils import principal_coil
 from recon_server.readouts.framing import in_frames_of
+from recon_server.readouts.look_ahead import with_true_trajectory
 from recon_server.readouts.preparer import Preparer
 from recon_server.readouts.quirks import consistent_header
 from recon_server.recipe import Recipe
@@ -53,6 +54,7 @@ def assemble(
     hold: Callable[[int], None] = lambda nbytes: None,
 ) -> Iterator[AssembledFrame]:
     """Stages 1 and 2. `hold` gets the unfinished frames' size in bytes, and may block or raise if memory is short."""
+    header, items = with_true_trajectory(header, items, notify)
     header = consistent_header(header, notify)
     if shots := recipe.common.shots_per_frame:
         header = in_frames_of(shots, header)

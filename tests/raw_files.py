@@ -100,14 +100,15 @@ def twix_lines(kspace, rows=None, flags=(), height_mm=0, **counters):
     ]
 
 
-def _twix_measurement(protocol, lines, vb, packet):
+def _twix_measurement(protocol, lines, vb, packet, config):
     def mdh(flags, **fields):
         mask = sum(1 << mdh_def.mask_dict[name] for name in flags)
         return bytes((mdh_def.VB17_header if vb else mdh_def.Scan_header)(EvalInfoMask=mask, **fields))
 
     values = "".join(f"{name} = {value}\n" for name, value in protocol.items())
     text = f"### ASCCONV BEGIN ###\n{values}\n### ASCCONV END ###".encode("latin-1")
-    sections = b"Config\0" + struct.pack("<I", 1) + b"\0" + b"MeasYaps\0" + struct.pack("<I", len(text)) + text
+    named = {b"Config\0": config.encode() + b"\0", b"MeasYaps\0": text}
+    sections = b"".join(name + struct.pack("<I", len(own)) + own for name, own in named.items())
     parts = [struct.pack("<II", 8 + len(sections), 2), sections]
     for number, (data, flags, fields) in enumerate(lines):
         if number == 3:
@@ -117,9 +118,12 @@ def _twix_measurement(protocol, lines, vb, packet):
     return b"".join([*parts, mdh(["ACQEND"]), bytes(160)])
 
 
-def write_twix(path, *measurements, vb=False, packet=b"\1" * 108):
-    """Each measurement is a protocol and its lines. `packet` follows the third line, as synchronous data."""
-    bodies = [_twix_measurement(protocol, lines, vb, packet) for protocol, lines in measurements]
+def write_twix(path, *measurements, vb=False, packet=b"\1" * 108, config=""):
+    """Each measurement is a protocol and its lines. `packet` follows the third line, as synchronous data.
+
+    `config` is the text of the section that is in the XProtocol format.
+    """
+    bodies = [_twix_measurement(protocol, lines, vb, packet, config) for protocol, lines in measurements]
     table = np.zeros((), hdr_def.MultiRaidFileHeader)
     table["hdr"]["count_"], sizes = len(bodies), [len(body) for body in bodies]
     table["entry"]["len_"][: len(sizes)] = sizes

@@ -149,9 +149,12 @@ class Assembler:
         lines, headers = prepared.samples, prepared.headers
         if not (isinstance(lines, Lines) and flagged(headers, Flag.ANY_CALIBRATION).any()):
             return prepared
-        mode, only = self._header.encodings[key[0]].calibration, reference_only(headers)
+        encoding, only = self._header.encodings[key[0]], reference_only(headers)
+        mode = encoding.calibration
         offered = only if mode == "separate" else only | flagged(headers, Flag.CALIBRATION_AND_IMAGING)
-        used = offered.any() and self._gate.add_reference(lines[offered], headers[offered], prepared.numbers[offered])
+        used = offered.any() and self._gate.add_reference(
+            lines[offered], headers[offered], prepared.numbers[offered], encoding
+        )
         if mode == "embedded":
             return prepared
         if not used:
@@ -233,6 +236,10 @@ class Assembler:
             raise InputError(f"{coverage.beyond_limits} readouts have encoding steps beyond the header's {field}")
         if opened.left_out:
             self._notify(Notice("lines beyond the image's resolution were left out: they lie outside the matrix"))
+        if encoding.count("contrast") > 1 and encoding.has_lines and not self._quota and coverage.repeats_lines:
+            self._notify(
+                Notice("repeated lines were averaged; if they are echoes, the counter contrast must count them")
+            )
         if opened.first_average > encoding.limits.get("average", Limit()).maximum:
             self._notify(
                 Notice("the counter average runs past its encodingLimits, so those averages are images of their own")

@@ -9,11 +9,13 @@ from protocol.errors import InputError
 from protocol.header import Encoding
 from protocol.records import LINE, PARTITION, Flag, flagged
 from recon_server.assembly.assembled import Kspace
-from recon_server.numerics.sampling import acquired, longest_run
+from recon_server.numerics.sampling import acquired, longest_run, span
 from recon_server.readouts.prepared import Lines
-from recon_server.spaces import Y, Z, grid_size
+from recon_server.spaces import X, Y, Z, grid_size
 
 _SAMPLE_BYTES = 8
+_SAME_FOV = 0.01
+_EDGE_STEPS = 1
 
 
 def _axis(encoding: Encoding, axis: int) -> tuple[int, int]:
@@ -86,8 +88,8 @@ class KspaceBuffer:
 class ReferenceBuffer:
     """The calibration lines of one slice. They may be numbered differently from the imaging lines."""
 
-    def __init__(self, frame_key: tuple[int, ...]) -> None:
-        self.frame_key = frame_key
+    def __init__(self, frame_key: tuple[int, ...], encoding: Encoding) -> None:
+        self.frame_key, self._encoding = frame_key, encoding
         self.nbytes = 0
         self.has_adjacent_lines = False
         self._steps: set[int] = set()
@@ -106,7 +108,14 @@ class ReferenceBuffer:
         return self._parts[0][1][0]
 
     def block(self, encoding: Encoding) -> Kspace:
-        """For a frame of `encoding`: the longest stretch of adjacent lines."""
+        """For a frame of `encoding`: the longest stretch of adjacent lines, at that frame's FOV."""
+        ratios = _fov_m(encoding) / _fov_m(self._encoding)
+        ratios[Z] = ratios[Z] if min(_axis(each, Z)[0] for each in (encoding, self._encoding)) > 1 else 1
+        if np.allclose(ratios, 1, atol=_SAME_FOV):
+            return self._as_acquired(encoding)
+        return _at_another_fov(self._as_acquired(self._encoding), ratios, encoding)
+
+    def _as_acquired(self, encoding: Encoding) -> Kspace:
         last = self._parts[-1][0]
         alike = [(lines, headers) for lines, headers in self._parts if lines.data.shape[1:] == last.data.shape[1:]]
         data = np.concatenate([lines.data[..., last.columns] for lines, _ in alike])
@@ -133,3 +142,33 @@ class ReferenceBuffer:
         backwards[z[inside], y[inside]] = flagged(headers, Flag.REVERSE)[inside]
         mask = np.broadcast_to(visits.reshape(depth, -1, 1) > 0, (depth, *shape[2:]))
         return Kspace(block, mask, backwards=backwards, sweep=None if last.sweep is None else last.sweep[last.columns])
+
+
+def _fov_m(encoding: Encoding) -> np.ndarray:
+    """(x, y, z): what the k-space that algorithms get spans. Lines have lost their oversampling by then."""
+    space = encoding.encoded if encoding.has_lines else encoding.recon
+    return np.array([encoding.recon.fov_m[X], *space.fov_m[Y:]])
+
+
+def _at_another_fov(block: Kspace, ratios: np.ndarray, encoding: Encoding) -> Kspace:
+    """The reference for FOVs that are `ratios` times its own: the spectrum of its image, at the new steps.
+
+    What lies outside the new FOV folds in along the phase axes and is cut off along the readout, as in the frame.
+    """
+    largest = encoding.encoded.matrix if encoding.has_lines else encoding.recon.matrix
+    data = block.data[span(block.mask.any(axis=(1, 2)))]
+    for axis, place in (X, 3), (Y, 2), (Z, 0):
+        size, ratio = data.shape[place], ratios[axis]
+        if abs(ratio - 1) > _SAME_FOV:
+            # Interpolation is poor at the block's ends, where half of its sources are missing.
+            count = min(max(1, int((size - 2 * _EDGE_STEPS) * ratio)), largest[axis])
+            distances = (np.arange(count)[:, None] - count // 2) / ratio - (np.arange(size) - size // 2)
+            kept = min(1, ratio) if axis == X else 1
+            weights = (kept * np.sinc(kept * distances)).astype(np.float32)
+            data = np.moveaxis(np.tensordot(weights, data, (1, place)), 0, place)
+    depth = _axis(encoding, Z)[0]
+    data = data[max(0, len(data) // 2 - depth // 2) :][:depth]
+    partitions = np.arange(len(data)) - len(data) // 2 + depth // 2
+    placed, mask = np.zeros((depth, *data.shape[1:]), np.complex64), np.zeros((depth, *data.shape[2:]), bool)
+    placed[partitions], mask[partitions] = data, True
+    return Kspace(placed, mask)

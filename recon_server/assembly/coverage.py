@@ -7,7 +7,7 @@ from protocol.header import Encoding, Limit
 from protocol.records import LINE, PARTITION, Flag, flagged, reference_only
 from recon_server.assembly.expected_lines import ellipse, expected_lines
 from recon_server.numerics.sampling import extent, lattice, span
-from recon_server.spaces import Y, Z
+from recon_server.spaces import Y, Z, largest_grid
 
 _FEW_SHOTS = 16
 _FEWEST_GAPS = 2
@@ -98,6 +98,11 @@ class Coverage:
         )
 
     @property
+    def repeats_lines(self) -> bool:
+        """Whether most of its lines came more often than the header announces."""
+        return self._stated and 2 * np.count_nonzero(self._counts > self._visits) > np.count_nonzero(self._counts)
+
+    @property
     def flagged_once(self) -> bool:
         """Whether its latest readout is flagged as the last, and no further segment or average is announced."""
         return self._flagged and not self._is_volume and self._visits * self._encoding.count("segment") == 1
@@ -112,6 +117,8 @@ class Coverage:
         seen = span(np.any(self._counts, axis=0))
         if not self._stated:
             return int(lacking[:, seen].sum())
+        if self._cartesian:  # the image has no use for lines before the matrix
+            lacking[:, : max(0, self._lines.center - self._lines.minimum - largest_grid(self._encoding, Y) // 2)] = 0
         # Some writers continue the shot numbers of a prescan that is not in the file.
         numbered_on = not self._cartesian and self._flagged and seen.start > max(seen.stop - seen.start, _FEW_SHOTS)
         return int(lacking[:, seen.start if numbered_on else 0 :].sum())

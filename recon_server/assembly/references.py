@@ -61,12 +61,12 @@ class ReferenceGate:
     def nbytes(self) -> int:
         return self._bytes + _KEPT_NUMBER_BYTES * len(self._kept)
 
-    def add_reference(self, lines: Lines, headers: np.ndarray, numbers: np.ndarray) -> bool:
+    def add_reference(self, lines: Lines, headers: np.ndarray, numbers: np.ndarray, encoding: Encoding) -> bool:
         """Offer calibration lines that share their frame counters. Returns whether they are used."""
         key, frame_key = slice_key(headers[0]), tuple(frame_keys(headers["idx"][0]).tolist())
         if key in self._calibrated:
             return False
-        reference = self._references.setdefault(key[1], {}).setdefault(key[0], ReferenceBuffer(frame_key))
+        reference = self._references.setdefault(key[1], {}).setdefault(key[0], ReferenceBuffer(frame_key, encoding))
         if reference.frame_key != frame_key:
             return False
         held = reference.nbytes

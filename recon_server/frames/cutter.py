@@ -13,7 +13,7 @@ from protocol.records import FRAME_COUNTERS, TICK_S
 from recon_server.assembly.assembled import AssembledFrame, Kspace
 from recon_server.frame import Frame, Learned, SliceGeometry
 from recon_server.frames.gradient_delay import estimate_delay, without_delay
-from recon_server.frames.inspection import Content, inspect
+from recon_server.frames.inspection import WEAKER_LINES, Content, has_weaker_lines, inspect
 from recon_server.frames.multiband import SliceSeparator
 from recon_server.frames.slabs import PlaneLayout, Slab, calibration_planes, lacks_partitions, reference_planes
 from recon_server.frames.timing import frame_times
@@ -42,13 +42,16 @@ class Cutter:
                 self._notices.append(Notice(_ESTIMATED, "info"))
             elif first.alternating and inspect(kspace).content is Content.ECHO:
                 self._notices.append(Notice(_GHOST))
+        if has_weaker_lines(kspace, first.headers):
+            self._notices.append(Notice(WEAKER_LINES))
         layout = image_layout(first.encoding, kspace)
         self._whole, self._layout = whole, layout if whole else layout.fitted_to(kspace.mask)
         self._bands, self._separate = [band.header for band in first.bands], None
         if first.bands and (stated := first.encoding.multiband):
             delay = self._delay_in_samples(first)
             bands = [_corrected_reference(band.kspace, delay) for band in first.bands]
-            self._separate = SliceSeparator(without_delay(kspace, delay) if delay else kspace, bands, stated)
+            own = int(np.argmax([band["idx"]["slice"] == first.header["idx"]["slice"] for band in self._bands]))
+            self._separate = SliceSeparator(without_delay(kspace, delay) if delay else kspace, bands, stated, own)
             self._notices += [Notice(note, "info") for note in self._separate.notes]
 
     def __call__(self, frame: AssembledFrame, learned: Learned | None = None) -> list[Slab]:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from protocol.records import Flag, flagged
 from recon_server.assembly.assembled import Kspace
 from recon_server.numerics.coils import coil_power
 from recon_server.numerics.sampling import span
@@ -18,9 +19,14 @@ _VISIBLE = 1e-4  # of the frame's energy: the stripes of such a spike have 1 % o
 _SPIKE = 30  # a spike has this many times the power of its strongest neighbour
 _MOST_CANDIDATES = 256
 _CENTRE_OF_TRAJECTORY = 0.05  # cycles per pixel
+_WEAKER = 0.5  # of the power of the next line outwards
 
 SPIKES = "k-space has RF spikes, which show as stripes"
 NOT_ENCODED = "every line peaks alike: the scan has no phase encoding, or is radial or spiral and lacks its trajectory"
+WEAKER_LINES = (
+    "the contrast is wrong: the lines with flag 29 were read at a lower gain, and MRD does not hold the factors; "
+    "replay the twix file, which does"
+)
 NO_ECHO = "the data hold no echo: they look like noise or like images, and not like k-space"
 
 
@@ -69,6 +75,18 @@ def inspect(kspace: Kspace, bands: int = 1) -> Inspection:
     if len(peaks) >= _FEWEST_LINES and 2 * np.count_nonzero(peaks > _FLAT * power[peak]) > len(peaks):
         return Inspection(Content.ECHO, (*warnings, NOT_ENCODED))
     return _with_echo_shift(Inspection(Content.ECHO, warnings), [int(index) for index in peak], kspace.mask)
+
+
+def has_weaker_lines(kspace: Kspace, headers: np.ndarray) -> bool:
+    """Whether the lines with flag 29 are much weaker than their neighbours, as when Siemens lowers the gain."""
+    if kspace.trajectory is not None or kspace.readouts is None or not flagged(headers, Flag.SURFACE_COIL).any():
+        return False
+    partition = len(kspace.data) // 2
+    (rows,) = np.nonzero(kspace.readouts[partition] >= 0)
+    marked = flagged(headers, Flag.SURFACE_COIL)[kspace.readouts[partition, rows]]
+    power, (edges,) = coil_power(kspace.data[partition]).sum(axis=1)[rows], np.nonzero(np.diff(marked))
+    inside, outside = edges + marked[edges + 1], edges + marked[edges]
+    return bool(len(edges) and power[inside].sum() < _WEAKER * power[outside].sum())
 
 
 def _with_echo_shift(found: Inspection, peak: list[int], mask: np.ndarray) -> Inspection:

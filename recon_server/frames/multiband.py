@@ -31,8 +31,8 @@ SHIFTED_REFERENCES = "the single-band references have the CAIPI shift too, so it
 
 
 class SliceSeparator:
-    def __init__(self, first: Kspace, bands: list[Kspace], stated: Multiband) -> None:
-        """`bands` are the single-band references."""
+    def __init__(self, first: Kspace, bands: list[Kspace], stated: Multiband, own: int = 0) -> None:
+        """`bands` are the single-band references, and `own` is the one whose slice counter the frame has."""
         self._step, coils = acceleration(first.mask[0]), first.data.shape[1]
         if coils < (needed := len(bands) * self._step):
             raise InputError(
@@ -47,8 +47,8 @@ class SliceSeparator:
 
         collapsed = first.data[0][:, self._rows(first.mask[0]), extent(first.mask[0])[1]]
         self.notes: list[str] = []
-        self._shift, self._reference_shift = self._find_shifts(collapsed, references, stated)
-        shifts = (self._shift - self._reference_shift) * np.arange(len(bands))
+        self._shifts, self._reference_shifts = self._find_shifts(collapsed, references, stated, own)
+        shifts = self._shifts - self._reference_shifts
         found = [_covariance(each, self._height, width, self._step) for each in references]
         grams = [_shifted(gram, self._height, shift) for (gram, _), shift in zip(found, shifts, strict=True)]
         powers, vectors = eigh(np.sum(grams, axis=0))
@@ -77,12 +77,12 @@ class SliceSeparator:
             found = sum(weights @ sources[:, left : left + columns] for left, weights in enumerate(kernel))
             slices[:, 0, :, row] = np.reshape(found, (-1, coils, columns)) * mask[0, row]
         return [
-            replace(kspace, data=self._unshifted(data, self._shift * band), mask=mask)
-            for band, data in enumerate(slices)
+            replace(kspace, data=self._unshifted(data, shift), mask=mask)
+            for shift, data in zip(self._shifts, slices, strict=True)
         ]
 
     def reference(self, band: int, acquired: Kspace) -> Kspace:
-        return replace(acquired, data=self._unshifted(acquired.data, self._reference_shift * band))
+        return replace(acquired, data=self._unshifted(acquired.data, self._reference_shifts[band]))
 
     def _unshifted(self, data: np.ndarray, shift: float) -> np.ndarray:
         lines = (np.arange(data.shape[2]) - data.shape[2] // 2) / self._step
@@ -94,22 +94,25 @@ class SliceSeparator:
         return np.flatnonzero(lattice(np.any(mask[rows], axis=1), self._step)) + rows.start
 
     def _find_shifts(
-        self, collapsed: np.ndarray, references: list[np.ndarray], stated: Multiband
-    ) -> tuple[float, float]:
-        """The CAIPI shift between adjacent slices in cycles per acquired line: of the frame, and of the references.
+        self, collapsed: np.ndarray, references: list[np.ndarray], stated: Multiband, own: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Each slice's CAIPI shift in cycles per acquired line: in the frame, and in its reference.
 
-        MRD fixes neither the sign of deltaKz, nor whether it counts the acquired lines or all. So this picks the
-        shift of maximum likelihood for the frame's patches, given the references. Their contrast does not matter.
+        MRD fixes neither the sign of deltaKz, nor whether it counts the acquired lines or all, nor which slice is
+        unshifted. So this picks the shifts of maximum likelihood for the frame's patches, given the references.
+        Their contrast does not matter.
         """
+        bands = np.arange(len(references))
+        as_stated = stated.cycles_per_line * (bands - own)
         coils = np.linalg.eigh(coil_covariance(collapsed))[1][:, -_COILS_FOR_SHIFT:].conj().T
         width = min(3, collapsed.shape[2], *(each.shape[2] for each in references))
         if collapsed.shape[1] < 3:
-            return stated.cycles_per_line, 0.0
+            return as_stated, 0 * as_stated
         seen = _covariance(np.tensordot(coils, collapsed, 1), 3, width, 1)[0]
         grams = [_covariance(np.tensordot(coils, each, 1), 3, width, self._step)[0] for each in references]
 
-        def misfit(shift: float) -> float:
-            model = sum(_shifted(gram, 3, shift * band) for band, gram in enumerate(grams))
+        def misfit(shift: float, origin: float) -> float:
+            model = sum(_shifted(gram, 3, shift * (band - origin)) for band, gram in enumerate(grams))
             powers, vectors = np.linalg.eigh(model)
             powers += _SMALLEST_RIDGE * powers.mean()
             ratios = np.einsum("iv,iv->v", vectors.conj(), seen @ vectors).real / powers
@@ -118,16 +121,17 @@ class SliceSeparator:
         def variants(*sizes: float) -> list[float]:
             return [sign * size * count for size in sizes for count in {1, self._step} for sign in (1, -1)]
 
-        misfits = {shift: misfit(shift) for shift in variants(stated.cycles_per_line)}
-        misfits |= {
-            shift: misfit(shift) + _CLEARLY_BETTER for shift in variants(0, *_USUAL_SHIFTS) if shift not in misfits
+        expected, origins = variants(stated.cycles_per_line), dict.fromkeys([own, *bands.tolist(), bands.mean()])
+        misfits = {
+            (shift, origin): misfit(shift, origin) + _CLEARLY_BETTER * ((shift not in expected) + (origin != own) / 2)
+            for shift in dict.fromkeys([*expected, *variants(0, *_USUAL_SHIFTS)])
+            for origin in (origins if shift else [own])
         }
         # A whole cycle more changes nothing on the acquired lines, so ties go to the first candidate.
-        best = min(misfits, key=lambda shift: round(misfits[shift], 6))
-        if best in variants(stated.cycles_per_line):
-            return best, 0.0
-        self.notes.append(SHIFT_FOUND.format(best) if best else SHIFTED_REFERENCES)
-        return (best, 0.0) if best else (stated.cycles_per_line, stated.cycles_per_line)
+        best, origin = min(misfits, key=lambda choice: round(misfits[choice], 6))
+        if best not in expected:
+            self.notes.append(SHIFT_FOUND.format(best) if best else SHIFTED_REFERENCES)
+        return (best * (bands - origin), 0 * as_stated) if best or best in expected else (as_stated, as_stated)
 
 
 def _covariance(kspace: np.ndarray, height: int, width: int, step: int) -> tuple[np.ndarray, int]:

@@ -21,6 +21,7 @@ from recon_server.readouts.quirks import ReadoutQuirks
 from recon_server.readouts.whitening import Whitener
 from recon_server.spaces import Y
 
+_LATE_NOISE = "the coils were not whitened: the noise scan must come before the other readouts"
 _RUN_SAMPLES = 1 << 21
 _LAYOUT_FIELDS = ("encoding_space_ref", "center_sample", "discard_pre", "discard_post", "sample_time_us")
 
@@ -48,10 +49,13 @@ class Preparer:
         starts = _run_starts(readouts.headers, separate=self._header.encoding.calibration == "separate")
         for run in readouts.split(np.union1d(starts, range(0, len(readouts), most))):
             flags, numbers = run.headers["flags"][0], np.arange(run.first, run.stop)
-            if flags & Flag.NOISE and not flags & Flag.AUXILIARY and self._whiten and self._whitener.accepts_noise:
+            noise = flags & Flag.NOISE and not flags & Flag.AUXILIARY and self._whiten
+            if noise and self._whitener.accepts_noise:
                 _require_finite(run)
                 self._whitener.add_noise(run)
             elif flags & (Flag.NOISE | Flag.AUXILIARY) or not self._accept_coils(run):
+                if noise and not self._whitener.is_active:
+                    self._notify(Notice(_LATE_NOISE))
                 yield Prepared(Role.UNUSED, run.headers, numbers)
             else:
                 yield self._prepare(run, numbers)

@@ -53,6 +53,8 @@ def _fit_limits(encoding: Encoding, axis: int, inform: Callable[[str], None]) ->
         return encoding
     old, spaces = encoding.encoded.matrix[axis], {}
     if limit.size <= STALE * room:
+        if limit.size > room and limit.maximum - limit.center == (room - 1) // 2:
+            return encoding  # the last line and the centre fit the matrix, so the lines start late
         before = centre_that_fits(limit.center - limit.minimum, limit.size, max(room, limit.size))
         inform(f"the centre {limit.center} of {name} does not fit the matrix, so {limit.minimum + before} is used")
     else:
@@ -89,13 +91,16 @@ class ReadoutQuirks:
     def __call__(self, readouts: Readouts) -> Readouts:
         headers = np.frombuffer(bytearray(readouts.headers.tobytes()), READOUT_HEADER)  # faster than a copy by fields
         headers["number_of_samples"] = readouts.data.shape[-1]
-        self._correct_flags(headers)
+        self._correct_flags(headers, readouts.data.shape[1])
         self._extra_counters.fold_into_set(headers)
         self._mirror_reversed_centres(headers, readouts.data.shape[-1])
         self._correct_directions(headers)
         return replace(readouts, headers=headers)
 
-    def _correct_flags(self, headers: np.ndarray) -> None:
+    def _correct_flags(self, headers: np.ndarray, coils: int) -> None:
+        # From Siemens, flag 29 is RAWDATACORRECTION, which any data may have. Its prescans also use the body coil.
+        if not (self._header.is_siemens and self._header.coils in (None, coils)):
+            headers["flags"][flagged(headers, Flag.SURFACE_COIL) & ~flagged(headers, Flag.NOISE)] |= Flag.DUMMY
         # Siemens' phase-correction lines double as feedback, for which the converter sets flags 23 and 28.
         headers["flags"][flagged(headers, Flag.PHASE_CORRECTION)] &= ~Flag.FEEDBACK
         # With interleaved calibration every line is imaging data, however it is flagged.
@@ -128,7 +133,7 @@ class ReadoutQuirks:
 
     def _correct_directions(self, headers: np.ndarray) -> None:
         """After an inverse FFT, a Siemens image's axes point opposite to the directions that the converter copies."""
-        if "siemens" in (self._header.vendor or "").lower():
+        if self._header.is_siemens:
             for name in _DIRECTIONS:
                 headers[name] = 0 - headers[name]
         elif self._vendor_unknown:

@@ -15,7 +15,8 @@ ROUNDING = 1e-4  # cycles per pixel
 # A unit is plausible if, in it, the trajectory spans between these fractions of the matrix's k-space.
 _PLAUSIBLE = 0.6, 1.1
 _LEAST_NORMALISED = 0.2  # no other unit gives values within ±0.5, so cycles per pixel get a lower bound
-_MOST_OVERSHOOT = 1.5  # a trajectory in other units may run past the matrix, as when it covers the corners of k-space
+_CORNERS = math.sqrt(2)  # if no unit fits that, it may span this much, as the corners of PROPELLER's blades can
+_MOST_OVERSHOOT = 1.5  # in a unit that is stated, or on a later frame
 _ALIKE = 0.02  # scales that differ by less give the same image
 _PARAMETER = "trajectory_units"
 
@@ -54,11 +55,8 @@ class _Interpretation:
     def span(self) -> float:
         return float(self.spans.max())
 
-    @property
-    def plausible(self) -> bool:
-        if self.units == "cycles_per_pixel":
-            return _LEAST_NORMALISED <= self.span <= 1 + 2 * ROUNDING
-        return _PLAUSIBLE[0] <= self.span <= _PLAUSIBLE[1]
+    def plausible(self, most: float) -> bool:
+        return (_LEAST_NORMALISED if self.units == "cycles_per_pixel" else _PLAUSIBLE[0]) <= self.span <= most
 
 
 def _interpret(units: TrajectoryUnits, reach: np.ndarray, encoding: Encoding) -> _Interpretation:
@@ -82,7 +80,7 @@ class UnitReader:
         """(kx, ky): the factors from a frame's trajectory to cycles per pixel. `reach` is its largest |kx| and |ky|."""
         reading = self._chosen = self._chosen or self._choose_units(reach)
         cycles = (reach * reading.per_m * _encoded_pixel_m(self._encoding)).max()
-        if cycles > 0.5 * (1 if reading.units == "cycles_per_pixel" else _MOST_OVERSHOOT) + ROUNDING:
+        if cycles > 0.5 * _MOST_OVERSHOOT + ROUNDING:
             raise InputError(
                 f"in the unit {reading.units}, the trajectory reaches {cycles:.4g} cycles per pixel, beyond ±0.5; "
                 f"check it, or the parameter {_PARAMETER}",
@@ -103,7 +101,8 @@ class UnitReader:
 
 def _infer_units(reach: np.ndarray, encoding: Encoding) -> _Interpretation:
     readings = [_interpret(units, reach, encoding) for units in get_args(TrajectoryUnits)]
-    fitting = [reading for reading in readings if reading.plausible]
+    fitting = [reading for reading in readings if reading.plausible(_PLAUSIBLE[1])]
+    fitting = fitting or [reading for reading in readings if reading.plausible(_CORNERS)]
     if fitting and all(math.isclose(other.span, fitting[0].span, rel_tol=_ALIKE) for other in fitting):
         return fitting[0]
     if fitting:
@@ -111,8 +110,10 @@ def _infer_units(reach: np.ndarray, encoding: Encoding) -> _Interpretation:
     else:
         side = "beyond" if reach.max() > 0.5 else "far short of"
         problem = f"is {side} ±0.5 cycles per pixel and fits the header's matrix and FOV in no other unit"
-    valid = ", ".join(reading.units for reading in fitting or readings)
-    raise InputError(
-        f"the trajectory reaches {reach.max():.4g}, which {problem}; set the parameter {_PARAMETER} to one of {valid}",
-        _PARAMETER,
+    valid = ", ".join(reading.units for reading in fitting or readings if reading.span <= _MOST_OVERSHOOT)
+    advice = (
+        f"set the parameter {_PARAMETER} to one of {valid}" if fitting else "check its scale and the header's sizes"
     )
+    if valid and not fitting:
+        advice += f", or set the parameter {_PARAMETER} to one of {valid}"
+    raise InputError(f"the trajectory reaches {reach.max():.4g}, which {problem}; {advice}", _PARAMETER)

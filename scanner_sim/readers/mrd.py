@@ -5,6 +5,8 @@ from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+
 from protocol.data import Readouts, Waveform
 from protocol.errors import InputError
 from protocol.header import ScanHeader
@@ -12,6 +14,7 @@ from protocol.mrd.stream import Close, Item, StreamParser
 from protocol.records import Flag, flagged
 from protocol.support.hdf5.mrd_reader import MrdReader
 from scanner_sim.readers.clock import clocked
+from scanner_sim.readers.relabelling import LATE_NOISE, Relabelling, Signals, noise_first, noise_is_late
 from scanner_sim.readers.settings import ReplaySettings
 from scanner_sim.readers.survey import with_true_limits
 from scanner_sim.source import Block, Source
@@ -19,8 +22,21 @@ from scanner_sim.source import Block, Source
 
 def open_mrd_file(path: Path, settings: ReplaySettings) -> Source:
     reader = MrdReader(path, settings.group)
-    header = with_true_limits(reader.header, reader.headers())
-    return Source(header, lambda: _interleaved(clocked(reader, header)), reader.readout_count)
+    return _surveyed(reader.header, reader.headers(), lambda: reader, waveforms_apart=True)
+
+
+def _surveyed(
+    stated: ScanHeader, chunks: Iterable[np.ndarray], signals: Signals, waveforms_apart: bool = False
+) -> Source:
+    """With the faults mended that the readouts' headers in `chunks` show."""
+    relabelled = Relabelling(stated, chunks)
+    header, late = with_true_limits(stated, [relabelled.labels]), noise_is_late(relabelled.labels["flags"])
+
+    def blocks() -> Iterator[Block | Waveform]:
+        items = clocked(noise_first(lambda: relabelled(signals())) if late else relabelled(signals()), header)
+        return _interleaved(items) if waveforms_apart else items
+
+    return Source(header, blocks, len(relabelled.labels), notes=(*relabelled.notes, *[LATE_NOISE] * late))
 
 
 def _interleaved(items: Iterable[Block | Waveform]) -> Iterator[Block | Waveform]:
@@ -47,14 +63,13 @@ def open_mrd_stream(path: Path, settings: ReplaySettings) -> Source:
     if not isinstance(header, ScanHeader):
         raise InputError("the MRD stream has no XML header before its readouts")
     chunks = [item.headers for item in items if isinstance(item, Readouts)]
-    if not (count := sum(map(len, chunks))):
+    if not chunks:
         raise InputError("the MRD stream holds no readouts")
-    header = with_true_limits(header, chunks)
 
     def signals() -> Iterator[Readouts | Waveform]:
         return (item for item in stream_items(path) if isinstance(item, Readouts | Waveform))
 
-    return Source(header, lambda: clocked(signals(), header), count)
+    return _surveyed(header, chunks, signals)
 
 
 def stream_items(path: Path, parse_headers: bool = True) -> Iterator[Item]:

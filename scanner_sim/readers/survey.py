@@ -50,8 +50,18 @@ def _changes(encoding: Encoding, survey: SeenCounters) -> dict[str, Limit]:
             continue
         stated = stated or Limit()
         outside = actual.minimum < stated.minimum or actual.maximum > stated.maximum
-        if outside or (name == "average" and actual.size != stated.size):
+        # Lines may be numbered from beyond zero, under limits that start there.
+        starts_late = steps and cartesian and _begins_before_the_matrix(encoding, axis, actual)
+        if outside or starts_late or (name == "average" and actual.size != stated.size):
             changes[name] = actual.model_copy(update={"center": stated.center})
         elif name == PARTITION and actual.maximum == 0 and not encoding.stated_steps(2) and stated.size > 1:
             changes[name] = actual
     return {name: limit for name, limit in changes.items() if limit != encoding.limits.get(name)}
+
+
+def _begins_before_the_matrix(encoding: Encoding, axis: int, actual: Limit) -> bool:
+    """Whether the stated range does, while the `actual` steps fit the matrix around the stated centre."""
+    stated, half = encoding.steps(axis), encoding.encoded.matrix[axis] // 2
+    return (
+        stated.minimum < stated.center - half <= actual.minimum < stated.center < actual.maximum <= stated.center + half
+    )

@@ -19,13 +19,17 @@ BOUND = 0.015
 
 
 def scan(factor, shift, step=1, stated=None, order=range(6), contrast=1, own_encoding=False, shifted=False, **fields):
-    """`shift` is in cycles for each acquired line, and `order` has the counter of each position."""
+    """`shift` is in cycles for each acquired line, and `order` has the counter of each position.
+
+    Of a group's slices, `unshifted` has no shift, and a frame has the counter and the position of `named`.
+    """
+    unshifted, named, spaced = fields.pop("unshifted", 0), fields.pop("named", 0), fields.pop("spaced", True)
     groups, rows = 6 // factor, np.arange(30 % step, 61, step)
-    ramp = np.exp(-2j * np.pi * shift * (np.arange(61) - 30) / step)[:, None]
+    turn = -2j * np.pi * shift * (np.arange(61)[:, None] - 30) / step
     spacing_m = 0.01 * groups
     bands = Multiband(
         factor=factor,
-        spacing_m=spacing_m,
+        spacing_m=spacing_m * spaced,
         kz_step_per_m=(shift if stated is None else stated) / spacing_m,
         reference_encoding=own_encoding,
     )
@@ -38,7 +42,11 @@ def scan(factor, shift, step=1, stated=None, order=range(6), contrast=1, own_enc
 
     batches = [
         lines(
-            with_noise(to_kspace(IMAGES[index] * contrast) * ramp ** (shifted * (index // groups)), 1e-3, index),
+            with_noise(
+                to_kspace(IMAGES[index] * contrast) * np.exp(turn * shifted * (index // groups - unshifted)),
+                1e-3,
+                index,
+            ),
             range(14, 46),
             flags=0 if own_encoding else flag(20),
             encoding_space_ref=own_encoding,
@@ -47,8 +55,10 @@ def scan(factor, shift, step=1, stated=None, order=range(6), contrast=1, own_enc
         for index in range(6)
     ]
     for repetition, group in np.ndindex(2, groups):
-        collapsed = sum(KSPACE[group + band * groups] * ramp**band for band in range(factor))
-        batches.append(lines(with_noise(collapsed, 1e-3, 9), rows, repetition=repetition, **place(group)))
+        collapsed = sum(KSPACE[group + band * groups] * np.exp(turn * (band - unshifted)) for band in range(factor))
+        batches.append(
+            lines(with_noise(collapsed, 1e-3, 9), rows, repetition=repetition, **place(group + named * groups))
+        )
     return xml.parse_header(xml.format_header(made)), batches
 
 
@@ -78,6 +88,12 @@ def test_the_slices_differ_enough_to_show_a_mix_up():
         {"factor": 2, "shift": 1 / 2, "shifted": True},
         {"factor": 3, "shift": 1 / 3, "order": [3, 0, 4, 1, 5, 2]},
         {"factor": 2, "shift": 1 / 2, "own_encoding": True},
+        {"factor": 2, "shift": 1 / 2, "unshifted": 1, "named": 1, "order": [5, 4, 3, 2, 1, 0]},
+        {"factor": 3, "shift": 1 / 3, "unshifted": 2, "named": 2, "order": [5, 4, 3, 2, 1, 0]},
+        {"factor": 3, "shift": 1 / 3, "unshifted": 1},
+        {"factor": 2, "shift": 1 / 3, "unshifted": 0.5, "named": 1},
+        {"factor": 2, "shift": 1 / 2, "unshifted": 1, "named": 1, "shifted": True},
+        {"factor": 2, "shift": 1 / 2, "spaced": False, "order": [3, 0, 4, 1, 5, 2]},
         {"factor": 2, "shift": 1 / 4, "stated": -1 / 4, "contrast": np.linspace(0.3, 2, 40) * np.exp(0.7j)},
     ],
     ids=lambda traits: " ".join(f"{name}={value!s:.5}" for name, value in traits.items()),

@@ -190,7 +190,7 @@ def played(points, **fields):
     ("scan_header", "batch", "message"),
     [
         (header(), shots(1.5 * PER_PIXEL), "beyond ±0.5"),
-        (header(trajectory_units="cycles_per_pixel"), shots(1.02 * PER_PIXEL), "beyond ±0.5"),
+        (header(trajectory_units="cycles_per_pixel"), shots(1.6 * PER_PIXEL), "beyond ±0.5"),
         (header(), shots(0.01 * PER_PIXEL), "far short"),
         (header(), shots(0 * PER_PIXEL), "zero throughout"),
         (header(), shots(np.nan * PER_PIXEL), "NaN"),

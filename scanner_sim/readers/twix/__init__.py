@@ -9,6 +9,7 @@ from protocol.errors import InputError
 from protocol.header import ScanHeader
 from protocol.records import Flag, flagged
 from scanner_sim.readers.clock import clocked
+from scanner_sim.readers.relabelling import LATE_NOISE, noise_first, noise_is_late
 from scanner_sim.readers.settings import ReplaySettings
 from scanner_sim.readers.twix.header import Survey, scan_header
 from scanner_sim.readers.twix.measurement import Measurement, find_measurements
@@ -31,7 +32,7 @@ def open_twix(path: Path, settings: ReplaySettings) -> Source:
     if settings.sequence:
         given = Path(settings.sequence).expanduser()
         return _by_sequence(chosen, earlier, given if given.exists() else path.parent / given, settings)
-    survey = Survey(chosen.headers())
+    survey = Survey(chosen.headers(), chosen.is_multiband)
     if not pulseq:
         return _by_counters(chosen, earlier, survey)
     from scanner_sim.readers.twix.pulseq import find_beside
@@ -39,21 +40,25 @@ def open_twix(path: Path, settings: ReplaySettings) -> Source:
     if (found := find_beside(path, chosen.protocol.sequence_hash)) is None:
         settings.allow_only("measurement", content="a twix file without its .seq file")
         source = _by_counters(chosen, earlier, survey)
-        return source if survey.labelled else replace(source, warnings=(_GUESSED,))
+        return source if survey.labelled else _warned(source, _GUESSED)
     try:
         source = _by_sequence(chosen, earlier, found, settings)
     except InputError as error:
         if not survey.labelled:
             raise
-        return replace(_by_counters(chosen, earlier, survey), warnings=(f"only the labels were followed: {error}",))
-    return replace(source, notes=(f"the sequence is {found.name}, found beside the file by its hash",))
+        return _warned(_by_counters(chosen, earlier, survey), f"only the labels were followed: {error}")
+    return replace(source, notes=(*source.notes, f"the sequence is {found.name}, found beside the file by its hash"))
+
+
+def _warned(source: Source, *warnings: str) -> Source:
+    return replace(source, warnings=(*source.warnings, *warnings))
 
 
 def _by_sequence(chosen: Measurement, earlier: list[Measurement], sequence: Path, settings: ReplaySettings) -> Source:
     from scanner_sim.readers.twix.pulseq import PulseqScan
 
     scan = PulseqScan(chosen, sequence, settings.fov_m)
-    return replace(_with_noise(scan.header, scan.readouts, scan.readout_count, chosen, earlier), warnings=scan.warnings)
+    return _warned(_with_noise(scan.header, scan.readouts, scan.readout_count, chosen, earlier), *scan.warnings)
 
 
 def _by_counters(chosen: Measurement, earlier: list[Measurement], survey: Survey) -> Source:
@@ -83,4 +88,11 @@ def _with_noise(
                 yield batch[noise]
         yield from chosen.with_waveforms(own())
 
-    return Source(header, lambda: clocked(readouts(), header), count + (adjustment.noise_readouts if adjustment else 0))
+    late = noise_is_late(chosen.flags)
+    return Source(
+        header,
+        lambda: clocked(noise_first(readouts) if late else readouts(), header),
+        count + (adjustment.noise_readouts if adjustment else 0),
+        warnings=chosen.warnings,
+        notes=(LATE_NOISE,) * late,
+    )

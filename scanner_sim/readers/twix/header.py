@@ -29,12 +29,13 @@ _RAMPS = {
 class Survey:
     """What one pass over a measurement's readout headers shows."""
 
-    def __init__(self, chunks: Iterable[np.ndarray]) -> None:
+    def __init__(self, chunks: Iterable[np.ndarray], multiband: bool = False) -> None:
         self.seen = SeenCounters()
         self.readouts = self.navigators = self._imaging = 0
         self.labelled = False
         self.flags = self.imaging_flags = np.uint64(0)
         self._offsets_mm: dict[int, float] = {}
+        self.bands_mm: dict[int, float] = {}  # in a multiband scan, where each slice's reference lies
         first = None
         for headers in chunks:
             self.readouts += len(headers)
@@ -45,6 +46,8 @@ class Survey:
                 self.navigators += int(
                     (flagged(headers, Flag.PHASE_CORRECTION) & ~reference_only(headers))[before].sum()
                 )
+            if multiband:
+                self.bands_mm |= _offsets_mm(headers[reference_only(headers) & ~flagged(headers, Flag.NOT_IMAGING)])
             if len(imaging := headers[wanted]):
                 first = imaging[0] if first is None else first
                 self._add_imaging(imaging, first["slice_dir"])
@@ -52,7 +55,8 @@ class Survey:
             raise InputError("the measurement has no imaging readouts; the setting measurement picks another")
         self.first = first
         self._spatial_order = np.arange(0x10000)
-        self._spatial_order[sorted(self._offsets_mm, key=self._offsets_mm.__getitem__)] = sorted(self._offsets_mm)
+        offsets = self._offsets_mm | self.bands_mm
+        self._spatial_order[sorted(offsets, key=lambda index: (offsets[index], index))] = sorted(offsets)
 
     def _add_imaging(self, imaging: np.ndarray, slice_dir: np.ndarray) -> None:
         self.imaging_flags |= np.bitwise_or.reduce(imaging["flags"])
@@ -61,8 +65,7 @@ class Survey:
         counted = (imaging["idx"][LINE] == self._imaging + np.arange(len(imaging))).all()
         self.labelled |= not counted or bool(imaging["idx"]["user"][:, CENTRE_LINE].any())
         self._imaging += len(imaging)
-        offsets = imaging["position"] @ -slice_dir
-        self._offsets_mm |= zip(imaging["idx"]["slice"].tolist(), offsets.tolist(), strict=True)
+        self._offsets_mm |= _offsets_mm(imaging, slice_dir)
 
     def put_slices_in_order(self, headers: np.ndarray) -> None:
         """Siemens counts slices in the order of acquisition; renumber them by their place in the stack."""
@@ -72,6 +75,12 @@ class Survey:
         limit = line_limit(self.seen[counter], int(self.first["idx"]["user"][centre_at]))
         # Sequences that do not know the centre leave it at zero.
         return limit if limit.center else limit.model_copy(update={"center": (limit.maximum + 1) // 2})
+
+
+def _offsets_mm(headers: np.ndarray, slice_dir: np.ndarray | None = None) -> dict[int, float]:
+    """By slice counter, the place along the stack."""
+    offsets = -(headers["position"] * (headers["slice_dir"] if slice_dir is None else slice_dir)).sum(axis=-1)
+    return dict(zip(headers["idx"]["slice"].tolist(), offsets.tolist(), strict=True))
 
 
 def scan_header(protocol: SiemensProtocol, survey: Survey) -> ScanHeader:
@@ -87,6 +96,9 @@ def scan_header(protocol: SiemensProtocol, survey: Survey) -> ScanHeader:
         for counter, name, limit in ((LINE, "lAccelFactPE", lines), (PARTITION, "lAccelFact3D", partitions))
     ]
     epi = bool(survey.imaging_flags & Flag.REVERSE) and bool(survey.navigators or _ramp_sampled(protocol))
+    if multiband := _multiband(protocol, survey):
+        slices = [*survey.bands_mm, series["slice"].minimum, series["slice"].maximum]
+        series["slice"] = Limit(minimum=min(slices), maximum=max(slices))
     remarks: list[str] = []
     encoding = _spaces(protocol, survey, lines, partitions, remarks) | {
         "limits": {LINE: lines, PARTITION: partitions, **series},
@@ -94,6 +106,7 @@ def scan_header(protocol: SiemensProtocol, survey: Survey) -> ScanHeader:
         "trajectory_parameters": _epi_timing(protocol, survey) if epi else {},
         "acceleration": acceleration,
         "calibration": _calibration(protocol, survey, acceleration[0] > 1),
+        "multiband": multiband,
     }
     try:
         return ScanHeader.model_validate(
@@ -152,6 +165,18 @@ def _spaces(
         },
         "recon": {"matrix": (width, height, slices), "fov_m": fov_m},
     }
+
+
+def _multiband(protocol: SiemensProtocol, survey: Survey) -> dict[str, float] | None:
+    """The references give the factor, since research sequences keep it elsewhere. The server finds the shift's sign."""
+    groups, places = int(survey.seen["slice"].sum()), sorted(survey.bands_mm.values())
+    counted = len(places) > groups and not len(places) % groups
+    if (factor := len(places) // groups if counted else protocol.multiband_factor) < 2:
+        return None
+    spacing_m = (places[len(places) // factor] - places[0]) / 1e3 if len(places) >= factor else 0.0
+    shift = protocol.number("MeasYaps.sSliceAcceleration.lFOVShiftFactor")
+    kz_step_per_m = 1 / shift / spacing_m if shift > 1 and spacing_m else 0.0
+    return {"factor": factor, "spacing_m": spacing_m, "kz_step_per_m": kz_step_per_m}
 
 
 def _calibration(protocol: SiemensProtocol, survey: Survey, accelerated: bool) -> CalibrationMode | None:

@@ -6,17 +6,17 @@ and can loop for ever on a damaged file, so the readouts are walked here, in chu
 
 import struct
 from collections.abc import Iterable, Iterator
-from functools import cached_property
+from functools import cache, cached_property
 from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from protocol import limits
 from protocol.data import Readouts, Waveform
 from protocol.errors import InputError, import_extra
-from protocol.records import LINE, PARTITION, Flag, flagged, new_readout_headers
+from protocol.records import LINE, PARTITION, Flag, flagged, new_readout_headers, reference_only
 from scanner_sim.readers.files import require_bytes
 from scanner_sim.readers.twix.physiology import monitor_waveforms
 from scanner_sim.readers.twix.protocol import SiemensProtocol
@@ -30,11 +30,13 @@ _FLAGS = {
     "NOISEADJSCAN": Flag.NOISE,
     "PATREFSCAN": Flag.CALIBRATION,
     "PATREFANDIMASCAN": Flag.CALIBRATION_AND_IMAGING,
+    "SLICE_ACCEL_REFSCAN": Flag.CALIBRATION,
     "REFLECT": Flag.REVERSE,
     "PHASCOR": Flag.PHASE_CORRECTION,
     "RETRO_DUMMYSCAN": Flag.DUMMY,
     # These only need to stay out of the image, so they are all sent as navigators.
     **dict.fromkeys(("RTFEEDBACK", "HPFEEDBACK", "PHASESTABSCAN", "REFPHASESTABSCAN", "noname60"), Flag.NAVIGATOR),
+    "SLICE_ACCEL_PHASCOR": Flag.NAVIGATOR,
 }
 _COUNTERS = {
     "Lin": LINE,
@@ -56,6 +58,19 @@ _FIELDS = {
     "CenterCol": "center_sample",
 }
 CENTRE_LINE, CENTRE_PARTITION = 5, 6  # their places in `idx.user`, as in Siemens' own converter
+_NO_FACTORS = (
+    "some lines are flagged RAWDATACORRECTION, as taken at another gain, and the protocol has no factors for them; "
+    "the image's contrast may be wrong"
+)
+
+
+class _Traits(NamedTuple):
+    """What a first pass over the readouts' headers shows."""
+
+    flags: np.ndarray  # MRD's, of each readout
+    weaker: set[int]  # the numbers of channels with which lines were taken at two gains
+    single_band_scans: bool
+    unused_reference: str | None  # a slice takes one reference, so this flag's lines are left out
 
 
 def _twixtools() -> Any:
@@ -100,10 +115,41 @@ class Measurement:
         return (self._as_mrd(mdh) for _, mdh in self._runs())
 
     @cached_property
+    def _traits(self) -> _Traits:
+        weaker, plain, lines = set(), set(), {name: set[int]() for name in ("SLICE_ACCEL_REFSCAN", "PATREFSCAN")}
+        flags = [np.zeros(0, np.uint64)]
+        for _, mdh in self._runs():
+            flags.append(self._flags(mdh))
+            used = mdh[~self._has(mdh, "NOISEADJSCAN") & ~self._has(mdh, "PHASCOR")]
+            flagged_weaker = self._has(used, "RAWDATACORRECTION")
+            weaker.update(used["UsedChannels"][flagged_weaker].tolist())
+            plain.update(used["UsedChannels"][~flagged_weaker].tolist())
+            for name, own in lines.items():
+                own.update(used["Counter"]["Lin"][self._has(used, name)].tolist())
+        bands, in_plane = lines.values()
+        # With in-plane acceleration, the single-band scans skip lines, and each slice has a full reference as well.
+        full = any(line + 1 in bands for line in bands)
+        unused = None if not (bands and in_plane) else "PATREFSCAN" if full else "SLICE_ACCEL_REFSCAN"
+        return _Traits(np.concatenate(flags), weaker & plain, bool(bands), unused)
+
+    @property
+    def is_multiband(self) -> bool:
+        return self._traits.single_band_scans or self.protocol.multiband_factor > 1
+
+    @property
+    def flags(self) -> np.ndarray:
+        return self._traits.flags
+
+    @property
     def noise_readouts(self) -> int:
-        return sum(int(flagged(headers, Flag.NOISE).sum()) for headers in self.headers())
+        return np.count_nonzero(self.flags & Flag.NOISE)
+
+    @cached_property
+    def warnings(self) -> tuple[str, ...]:
+        return (_NO_FACTORS,) * any(self.protocol.correction_factors(coils) is None for coils in self._traits.weaker)
 
     def readouts(self) -> Iterator[Readouts]:
+        gains = cache(self.protocol.correction_factors)
         with self._path.open("rb") as file:
             for start, mdh in self._runs():
                 coils, samples = int(mdh["UsedChannels"][0]), int(mdh["SamplesInScan"][0])
@@ -112,7 +158,10 @@ class Measurement:
                 channels = raw[:, self._lead_bytes :].reshape(len(mdh), coils, -1)
                 headers = self._as_mrd(mdh)
                 headers["sample_time_us"] = self.protocol.dwell_us
-                yield Readouts(headers, channels[..., self._channel_bytes :].copy().view("<c8"))
+                data = channels[..., self._channel_bytes :].copy().view("<c8")
+                if (weaker := self._has(mdh, "RAWDATACORRECTION")).any() and (factors := gains(coils)) is not None:
+                    data[weaker] *= factors[:, None]
+                yield Readouts(headers, data)
 
     def with_waveforms(self, batches: Iterable[Readouts]) -> Iterator[Readouts | Waveform]:
         """Batches of its readouts, with the physiological signals in their places among them."""
@@ -140,6 +189,9 @@ class Measurement:
 
     def _bit(self, name: str) -> int:
         return 1 << self._layouts.mask_dict[name]
+
+    def _has(self, mdh: np.ndarray, flag: str) -> np.ndarray:
+        return mdh["EvalInfoMask"] & self._bit(flag) != 0
 
     def _runs(self) -> Iterator[tuple[int, np.ndarray]]:
         """Where each run of adjacent readouts of one shape starts, and their Siemens headers."""
@@ -180,6 +232,14 @@ class Measurement:
         if position != self._end:
             raise InputError(f"the file is cut off in the readout at byte {position:,}")
 
+    def _flags(self, mdh: np.ndarray) -> np.ndarray:
+        flags = np.zeros(len(mdh), np.uint64)
+        for name, flag in _FLAGS.items():
+            flags[self._has(mdh, name)] |= flag
+        # EPI's phase-correction lines may also be flagged as B0 drift feedback, and must still be used.
+        flags[flags & Flag.PHASE_CORRECTION != 0] &= ~Flag.NAVIGATOR
+        return flags
+
     def _as_mrd(self, mdh: np.ndarray) -> np.ndarray:
         headers = new_readout_headers(len(mdh))
         for theirs, ours in _FIELDS.items():
@@ -190,10 +250,10 @@ class Measurement:
         headers["idx"]["user"][:, : len(user)] = np.transpose(user)
         headers["discard_pre"], headers["discard_post"] = mdh["CutOff"]["Pre"], mdh["CutOff"]["Post"]
         headers["physiology_time_stamp"][:, 0] = mdh["PMUTimeStamp"]
-        for name, flag in _FLAGS.items():
-            headers["flags"][mdh["EvalInfoMask"] & self._bit(name) != 0] |= flag
-        # EPI's phase-correction lines may also be flagged as B0 drift feedback, and must still be used.
-        headers["flags"][headers["flags"] & Flag.PHASE_CORRECTION != 0] &= ~Flag.NAVIGATOR
+        headers["flags"] = self._flags(mdh)
+        if flagged(headers, Flag.CALIBRATION).any() and (unused := self._traits.unused_reference):
+            only = self._has(mdh, "PATREFSCAN") != self._has(mdh, "SLICE_ACCEL_REFSCAN")
+            headers["flags"][self._has(mdh, unused) & only & reference_only(headers)] |= Flag.DUMMY
         centre = mdh["SliceData"]["SlicePos"]
         headers["position"] = np.transpose([centre["Sag"], centre["Cor"], centre["Tra"]])
         _set_directions(headers, mdh["SliceData"]["Quaternion"])

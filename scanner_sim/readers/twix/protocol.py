@@ -10,9 +10,15 @@ from collections import deque
 from collections.abc import Iterator
 from contextlib import suppress
 
+import numpy as np
+
 _SECTION = re.compile(rb"(\w{4,44})\0(.{4})", re.DOTALL)
 _MOST_SECTIONS = 64
 _NUMBERS_AND_TEXT = r'<Param(?:Bool|Long|Double|String)\."{}">\s*+\{{([^}}]*+)'
+_VALUE = r"\{\s*+([-+.\deE]*+)\s*+\}\s*+"  # an empty one is zero
+_COIL_ELEMENT = r'\{\s*+\{\s*+"[^"\n]*+"\s*+\}\s*+' + 3 * _VALUE + r"\}\s*+"  # name, FFT scale, and the factor
+_COMPLEX = r"\{\s*+" + 2 * _VALUE + r"\}\s*+"
+_LONGEST_TABLE = 1 << 16
 _ATTRIBUTE = re.compile(r"<Precision>\s*+\d*|<\w*+>[^\n]*")
 
 
@@ -52,6 +58,29 @@ class SiemensProtocol:
                     return number
         return 0.0
 
+    def correction_factors(self, coils: int) -> np.ndarray | None:
+        """(coil,): what brings a readout flagged RAWDATACORRECTION to the gain of the others. None if not stated."""
+        for table in self._correction_tables(coils):
+            with suppress(ValueError), np.errstate(over="ignore"):
+                factors = np.array([complex(float(real or 0), float(imag or 0)) for real, imag in table], np.complex64)
+                if len(factors) == coils and factors.all() and np.isfinite(factors).all():
+                    return factors
+        return None
+
+    def _correction_tables(self, coils: int) -> Iterator[list[tuple[str, str]]]:
+        """Software versions keep the factors in an ASCCONV array, an XProtocol array, or the list of coil elements."""
+        text = self._sections.get("MeasYaps", "")
+        found = re.findall(r"axRawDataCorrectionFactor\[0\]\[(\d++)\]\.d(Re|Im)[ \t]*+=[ \t]*+(\S++)", text)
+        stated = {(coil, part): value for coil, part, value in found}
+        yield [(stated.get((str(coil), "Re"), ""), stated.get((str(coil), "Im"), "")) for coil in range(coils)]
+        for name, entry in ('"axRawDataCorrectionFactor"', _COMPLEX), ('"dRawDataCorrectionFactorIm"', _COIL_ELEMENT):
+            for section in "Meas", "Config":
+                text = self._sections.get(section, "").partition(name)[2][:_LONGEST_TABLE]
+                # The values follow the declarations, and end before the next parameter.
+                text = re.split(r'<Param\w++\."(?!dRe"|dIm"|")', text, maxsplit=1)[0]
+                for run in re.finditer(f"(?:{entry})++", text):  # one for each selection of coils
+                    yield [values[-2:] for values in re.findall(entry, run[0]) if any(values)]
+
     def _match(self, pattern: str, *paths: str) -> str | None:
         found = (re.search(pattern, value, re.IGNORECASE) for value in self._values(*paths))
         return next((match[0] for match in found if match), None)
@@ -76,6 +105,10 @@ class SiemensProtocol:
     @property
     def field_t(self) -> float | None:
         return self.number("Meas.flMagneticFieldStrength", "Dicom.flMagneticFieldStrength") or None
+
+    @property
+    def multiband_factor(self) -> int:
+        return int(self.number("MeasYaps.sSliceAcceleration.lMultiBandFactor")) or 1
 
     @property
     def dwell_us(self) -> float:
