@@ -8,6 +8,7 @@ from typing import Annotated, Any, Literal
 from pydantic import Field
 
 from protocol.data import Gradients, Image, Images, Readouts, Waveform
+from protocol.feedback import Feedback
 from protocol.header import ScanHeader
 
 VERSION = 1
@@ -32,6 +33,7 @@ class Open:
     algorithm: str = "auto"
     parameters: dict[str, Any] = field(default_factory=dict)
     released: Ranges = ()
+    feedback: bool | None = None  # the client takes it
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,7 @@ class Accept:
     """The scan may start, with at most `credit_bytes` of readouts unacknowledged."""
 
     credit_bytes: Number
+    steers: bool | None = None  # the algorithm is known to send feedback
 
 
 @dataclass(frozen=True)
@@ -57,6 +60,13 @@ class Result:
     algorithm: str
     seconds: float = 0.0  # the algorithm's own time
     released: Ranges = ()  # readouts that no resume will need
+
+
+@dataclass(frozen=True)
+class Sync:
+    """The server sends it back after all that it can answer to the readouts numbered below `next`."""
+
+    next: Number
 
 
 @dataclass(frozen=True)
@@ -114,6 +124,8 @@ Message = (
     | Waveform
     | Ack
     | Result
+    | Feedback
+    | Sync
     | Notice
     | Finish
     | Abort

@@ -6,6 +6,7 @@ from protocol import messages as m
 from protocol.codec import type_name
 from protocol.data import Gradients, Images, Readouts, Waveform
 from protocol.errors import ProtocolError
+from protocol.feedback import Feedback
 
 
 class Sender(enum.Enum):
@@ -28,8 +29,9 @@ def _stay(state: State, *kinds: type) -> dict[type, State]:
 def _while_running(state: State) -> dict[Sender, dict[type, State]]:
     # Data stays legal after `finish`, which may overtake a late readout.
     return {
-        Sender.CLIENT: _stay(state, Readouts, Gradients, Images, Waveform, m.Heartbeat) | {m.Abort: State.CLOSED},
-        Sender.SERVER: _stay(state, m.Ack, m.Result, m.Notice, m.Heartbeat) | {m.End: State.CLOSED},
+        Sender.CLIENT: _stay(state, Readouts, Gradients, Images, Waveform, m.Sync, m.Heartbeat)
+        | {m.Abort: State.CLOSED},
+        Sender.SERVER: _stay(state, m.Ack, m.Result, Feedback, m.Sync, m.Notice, m.Heartbeat) | {m.End: State.CLOSED},
     }
 
 

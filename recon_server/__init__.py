@@ -7,6 +7,7 @@ from protocol.support.lazy import lazy_attributes
 
 if TYPE_CHECKING:
     from protocol.data import Image
+    from protocol.feedback import Feedback
     from protocol.support.options import Options
     from recon_server.algorithms.interface import Algorithm, Estimate
     from recon_server.api import reconstruct
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
 __all__ = [
     "Algorithm",
     "Estimate",
+    "Feedback",
     "Frame",
     "Image",
     "ImageStep",
@@ -31,6 +33,7 @@ __getattr__, __dir__ = lazy_attributes(
     {
         "Algorithm": "recon_server.algorithms.interface",
         "Estimate": "recon_server.algorithms.interface",
+        "Feedback": "protocol.feedback",
         "Frame": "recon_server.frame",
         "Image": "protocol.data",
         "ImageStep": "recon_server.images.steps.interface",

@@ -71,6 +71,8 @@ def reconstruct(
             )
             slab = Slab.of(replace(frame, reference=block), frame.shape if shape is None else _image_shape(shape, "yx"))
         planes = reconstruct_slab(SlabCalibration(recipe, slab), slab, lambda plane: plane, first=True)
+    if not planes:
+        raise InputError("the algorithm returned Feedback and no Estimate, and there is no scan to steer", "algorithm")
     result = VolumeReconstruction(planes, slab.layout, slab.kspace) if samples.ndim == 4 else planes[0]
     found = inspect(slab.kspace)
     result.warnings += [*found.warnings, *[NO_ECHO] * (found.content is Content.NOISE)]

@@ -19,10 +19,11 @@ from typing import TypeVar
 
 from protocol.data import Readouts, Waveform
 from protocol.errors import InputError
+from protocol.feedback import Feedback
 from protocol.header import ScanHeader
 from protocol.messages import Notice
 from recon_server.algorithms import auto
-from recon_server.algorithms.chain import Chain
+from recon_server.algorithms.chain import Chain, Send, ignore
 from recon_server.algorithms.interface import Estimate
 from recon_server.assembly.assembled import AssembledFrame
 from recon_server.assembly.assembler import Assembler
@@ -30,6 +31,7 @@ from recon_server.frame import Frame, Learned
 from recon_server.frames.cutter import Cutter, early_planes
 from recon_server.frames.slabs import Slab
 from recon_server.gating.sorter import Sorter
+from recon_server.images import feedback
 from recon_server.images.outcome import Outcome, PlaneImage, make_outcome
 from recon_server.images.reconstruction import Reconstruction, reconstructions
 from recon_server.images.steps.running import ConfiguredStep, run_step
@@ -76,28 +78,41 @@ def assemble(
 
 def reconstruct_frame(calibration: "Calibration", frame: AssembledFrame) -> Outcome:
     started, keep = time.perf_counter(), partial(PlaneImage.of, output=calibration.recipe.output)
+    heard: list[Feedback] = []
     with running_job():
         slabs = calibration.cut(frame)  # 3
         # The averages of an image share its calibration.
         planes = [
-            reconstruct_slab(own, slab, keep, frame.calibrates) for slab, own in zip(slabs, cycle(calibration.slabs))
+            reconstruct_slab(own, slab, keep, frame.calibrates, heard.append)
+            for slab, own in zip(slabs, cycle(calibration.slabs))
         ]
-    return make_outcome(frame, slabs, planes, time.perf_counter() - started)  # 5
+    if all(planes):
+        outcome = make_outcome(frame, slabs, planes, time.perf_counter() - started)  # 5
+    else:
+        outcome = _no_image(slabs, any(each.repeat for each in heard))
+    return replace(outcome, feedback=feedback.of_frame(frame, heard)) if heard else outcome
+
+
+def _no_image(slabs: list[Slab], repeated: bool) -> Outcome:
+    """Of a frame that got Feedback in place of an Estimate."""
+    return Outcome((), notices=tuple(slabs[0].notices), content=slabs[0].content, comes_again=repeated)
 
 
 def reconstruct_slab(
-    calibration: "SlabCalibration", slab: Slab, keep: Callable[[Reconstruction], T], first: bool
+    calibration: "SlabCalibration", slab: Slab, keep: Callable[[Reconstruction], T], first: bool, send: Send = ignore
 ) -> list[T]:
-    """What `keep` takes of each plane. `recon_server.reconstruct` enters here."""
+    """What `keep` takes of each plane; nothing if one got no Estimate. `recon_server.reconstruct` enters here."""
     if len(slab) != (planes := len(calibration.chains)):
         raise InputError(f"a scan that began with frames of {planes} planes goes on with {len(slab)}")
 
     def reconstruct_plane(index: int) -> list[T]:
         frame, run_algorithms = slab[index], calibration.chains[index]
-        estimate = run_algorithms(frame, judge=first)  # 4
+        if (estimate := run_algorithms(frame, first, send)) is None:  # 4
+            return []
         return list(map(keep, reconstructions(estimate, frame, run_algorithms, slab.layout, calibration.principal)))
 
-    return [kept for each in parallel_map(reconstruct_plane, range(planes)) for kept in each]
+    found = parallel_map(reconstruct_plane, range(planes))
+    return [kept for each in found for kept in each] if all(found) else []
 
 
 class Series:
@@ -105,12 +120,14 @@ class Series:
 
     def __init__(self, recipe: Recipe, first_of_slice: AssembledFrame) -> None:
         self._recipe, self._first = recipe, first_of_slice
-        self._planes: list[list[tuple[Feeder[Frame, Estimate], deque[Estimate]]]] = []  # by slab
+        self._planes: list[list[tuple[Feeder[Frame, Estimate | None], deque[Estimate | None]]]] = []  # by slab
         self._waiting: deque[tuple[AssembledFrame, list[Slab], list[list[Frame]], float]] = deque()
+        self._heard: list[Feedback] = []
+        self._newest = first_of_slice
 
-    def push(self, frame: AssembledFrame | None) -> list[Outcome]:
-        """Those of the oldest frames that the algorithms are now done with. None ends the series."""
-        started = time.perf_counter()
+    def push(self, frame: AssembledFrame | None) -> list[Feedback | Outcome]:
+        """Any feedback, then the oldest frames that the algorithms are now done with. None ends the series."""
+        started, self._newest = time.perf_counter(), frame or self._newest
         with running_job():
             slabs = self._cut(frame) if frame else []
             frames = [[replace(plane, late=frame.late) for plane in slab] for slab in slabs] if frame else []
@@ -119,7 +136,8 @@ class Series:
             if frame:
                 self._waiting.append((frame, slabs, frames, time.perf_counter() - started))
             ready = min((len(done) for each in self._planes for _, done in each), default=0)
-            return [self._outcome(*self._waiting.popleft()) for _ in range(ready)]
+            heard, self._heard[:] = feedback.of_frame(self._newest, self._heard), []
+            return [*heard, *(self._outcome(*self._waiting.popleft()) for _ in range(ready))]
 
     def _cut(self, frame: AssembledFrame) -> list[Slab]:
         if not self._planes:
@@ -127,15 +145,19 @@ class Series:
             frame = replace(frame, reference=self._first.reference, bands=self._first.bands)
         slabs = self._calibration.cut(frame)  # 3
         chains = [own.chains for _, own in zip(slabs, cycle(self._calibration.slabs))]
-        self._planes = self._planes or [[(Feeder(chain.in_order), deque()) for chain in own] for own in chains]
+        self._planes = self._planes or [
+            [(Feeder(partial(chain.in_order, send=self._heard.append)), deque()) for chain in own] for own in chains
+        ]
         if list(map(len, slabs)) != list(map(len, self._planes)):
             raise InputError("a series goes on with frames of another number of planes or averages than it began with")
         return slabs
 
     def _outcome(self, frame: AssembledFrame, slabs: list[Slab], frames: list[list[Frame]], seconds: float) -> Outcome:
-        estimates = [[done.popleft() for _, done in each] for each in self._planes]
+        estimates = [[found for _, done in each if (found := done.popleft())] for each in self._planes]
         if frame.late:
             return Outcome.left_out()
+        if list(map(len, estimates)) != list(map(len, self._planes)):
+            return _no_image(slabs, repeated=True)
         planes = [
             [
                 PlaneImage.of(result, self._recipe.output)
@@ -147,7 +169,7 @@ class Series:
         return make_outcome(frame, slabs, planes, seconds)  # 5
 
 
-def _feed(work: tuple[tuple[Feeder[Frame, Estimate], deque[Estimate]], Frame | None]) -> None:
+def _feed(work: tuple[tuple[Feeder[Frame, Estimate | None], deque[Estimate | None]], Frame | None]) -> None:
     (algorithms, done), frame = work
     done += algorithms.feed(frame)
 

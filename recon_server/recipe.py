@@ -76,6 +76,10 @@ class Recipe:
     def across_time(self) -> bool:
         return any(each.algorithm.across_time for each in self.algorithms)
 
+    @property
+    def steers(self) -> bool:
+        return any(each.algorithm.steers for each in self.algorithms) or any(each.step.steers for each in self.steps)
+
     def with_algorithms(self, chain: str) -> Self:
         return replace(
             self, algorithms=Recipe.parse(chain, {"gating": self.common.gating}, self.read_weights).algorithms

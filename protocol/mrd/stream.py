@@ -34,6 +34,7 @@ class Id(enum.IntEnum):
     ACQUISITION = 1008
     IMAGE = 1022
     WAVEFORM = 1026
+    FEEDBACK = 1028
     NDARRAY = 1030
 
 
@@ -72,11 +73,30 @@ class Response:
 
 
 @dataclass(frozen=True)
+class FireFeedback:
+    name: str
+    data: bytes
+
+
+@dataclass(frozen=True)
 class Close:
     pass
 
 
-Item = ConfigName | ConfigText | ScanHeader | HeaderText | Text | Query | Response | Close | Readouts | Image | Waveform
+Item = (
+    ConfigName
+    | ConfigText
+    | ScanHeader
+    | HeaderText
+    | Text
+    | Query
+    | Response
+    | FireFeedback
+    | Close
+    | Readouts
+    | Image
+    | Waveform
+)
 
 
 def _acquisition_record(coils: int, samples: int, columns: int) -> np.dtype:
@@ -120,6 +140,8 @@ def encode(item: Item | Images) -> bytes | memoryview:
             return _with_text("<HQQQ", item.text, Id.QUERY, 0, item.number)
         case Response():
             return _with_text("<HQQ", item.text, Id.RESPONSE, item.number)
+        case FireFeedback():
+            return _with_text("<HI", item.name + "\0", Id.FEEDBACK) + struct.pack("<I", len(item.data)) + item.data
         case Close():
             return struct.pack("<H", Id.CLOSE)
 
@@ -244,6 +266,9 @@ class StreamParser:
             case Id.RESPONSE:
                 number, size = self._unpack("<QQ")
                 return Response(number, self._text(size))
+            case Id.FEEDBACK:
+                name = self._text(*self._unpack("<I")).partition("\0")[0]
+                return FireFeedback(name, self._take(*self._unpack("<I")).tobytes())
             case Id.CLOSE:
                 return Close()
         raise InputError(f"unknown MRD message id {message_id}; the stream cannot be followed past it")

@@ -5,13 +5,14 @@ What they return is checked, so that a plug-in's slip becomes a message and not 
 
 import itertools
 from collections import deque
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from protocol.errors import InputError, ScanError
+from protocol.feedback import Feedback
 from recon_server.algorithms.interface import Algorithm, Estimate
 from recon_server.calibration.quality import is_poorly_unfolded
 from recon_server.frame import Frame
@@ -30,7 +31,18 @@ class ConfiguredAlgorithm:
     parameters: Any
 
 
-_Step = tuple[Frame, Estimate | None]  # what an algorithm was given, and what it made of that
+Send = Callable[[Feedback], None]
+
+
+@dataclass
+class _Step:
+    frame: Frame  # what an algorithm is given
+    estimate: Estimate | None = None  # what it made of that, or what the one before it did
+    dropped: bool = False  # Feedback took the place of its image
+
+
+def ignore(feedback: Feedback) -> None:
+    """Where there is no scanner to hear it."""
 
 
 class Chain:
@@ -46,51 +58,71 @@ class Chain:
         frame = self.compression.compress(first)
         self._applied: list[Any] = [self._calibrate(0, frame)]
         for index, before in enumerate(links[:-1], 1):
-            if before.algorithm.across_time:
+            if before.algorithm.across_time or not (kept := _split(self._applied[-1](frame))[0]):
                 break
-            frame = self._filled(index, frame, self._applied[-1](frame))
+            frame = self._filled(index, frame, kept[0])
             self._applied.append(self._calibrate(index, frame))
 
-    def __call__(self, frame: Frame, judge: bool = False) -> Estimate:
+    def __call__(self, frame: Frame, judge: bool = False, send: Send = ignore) -> Estimate | None:
         """A frame alone, which is also a series of one."""
-        estimates = list(self.in_order(iter([frame]), judge))
+        estimates = list(self.in_order(iter([frame]), judge, send))
         if not estimates:
             raise ScanError(f"{self.name} yielded no Estimate for the frame")
         return estimates[0]
 
-    def in_order(self, frames: Iterator[Frame], judge: bool = True) -> Iterator[Estimate]:
-        """With `judge`, which is for a slice's first frame, it warns if the unfolding of that has failed."""
-        steps: Iterator[_Step] = ((self._prepared(frame), None) for frame in frames)
-        for index in range(len(self._links)):
-            steps = self._through(index, steps, judge and self._unfolds and not index)
-        return (estimate for _, estimate in steps if estimate)
+    def in_order(self, frames: Iterator[Frame], judge: bool = True, send: Send = ignore) -> Iterator[Estimate | None]:
+        """None stands for a frame that got Feedback in place of an image. `send` gets all Feedback at once.
 
-    def _through(self, index: int, steps: Iterator[_Step], judge: bool) -> Iterator[_Step]:
-        name, waiting = self._names[index], deque[_Step]()
+        With `judge`, which is for a slice's first frame, it warns if the unfolding of that has failed.
+        """
+        steps = (_Step(self._prepared(frame)) for frame in frames)
+        for index in range(len(self._links)):
+            steps = self._through(index, steps, judge and self._unfolds and not index, send)
+        return (None if step.dropped else step.estimate for step in steps)
+
+    def _through(self, index: int, steps: Iterator[_Step], judge: bool, send: Send) -> Generator[_Step, None, None]:
+        name, across_time, waiting = self._names[index], self._links[index].algorithm.across_time, deque[_Step]()
 
         def given() -> Iterator[Frame]:
-            for frame, before in steps:
-                waiting.append((frame if before is None else self._filled(index, frame, before), before))
-                yield waiting[-1][0]
+            for step in steps:
+                waiting.append(step)
+                if not step.dropped:
+                    step.frame = self._filled(index, step.frame, step.estimate) if index else step.frame
+                    yield step.frame
 
-        if (first := next(frames := given(), None)) is None:
-            return
-        apply = self._applied[index] if index < len(self._applied) else self._calibrate(index, first)
-        frames = itertools.chain([first], frames)
-        results = apply(frames) if self._links[index].algorithm.across_time else map(apply, frames)
+        def leading_dropped(but_last: int = 0) -> Iterator[_Step]:
+            while len(waiting) > but_last and waiting[0].dropped:
+                yield waiting.popleft()
+
+        results: Iterable[object] = ()
+        if first := next(frames := given(), None):
+            apply = self._applied[index] if index < len(self._applied) else self._calibrate(index, first)
+            frames = itertools.chain([first], frames)
+            results = apply(frames) if across_time else map(apply, frames)
         if not isinstance(results, Iterable):
             raise ScanError(
                 f"{name} returned {type(results).__name__}; expected it to yield an Estimate for each frame"
             )
         for returned in results:
-            if not waiting:
-                raise ScanError(f"{name} yielded more Estimates than it has taken frames; expected one for each")
-            frame, before = waiting.popleft()
-            estimate = checked_estimate(name, returned, frame)
-            if judge and not estimate.warnings and _is_poor(estimate, frame):
-                estimate = replace(estimate, warnings=(_POOR,))
-            judge = False
-            yield frame, replace(estimate, warnings=before.warnings + estimate.warnings) if before else estimate
+            kept, feedback = _split(returned)
+            for each in feedback:
+                send(each)
+            # A generator may yet yield the frame's Estimate, or lag. It owes none for a frame that is to come again.
+            if waiting and feedback and (not across_time or any(each.repeat for each in feedback)):
+                waiting[-1].dropped = not kept or len(waiting) > 1
+            for estimate in kept:
+                yield from leading_dropped(but_last=1)
+                if not waiting:
+                    raise ScanError(f"{name} yielded more Estimates than it has taken frames; expected one for each")
+                step = waiting.popleft()
+                estimate = checked_estimate(name, estimate, step.frame)
+                if judge and not estimate.warnings and _is_poor(estimate, step.frame):
+                    estimate = replace(estimate, warnings=(_POOR,))
+                judge, earlier = False, step.estimate.warnings if step.estimate else ()
+                yield _Step(
+                    step.frame, replace(estimate, warnings=earlier + estimate.warnings) if earlier else estimate
+                )
+        yield from leading_dropped()
 
     def _prepared(self, frame: Frame) -> Frame:
         if (sampling := _sampling(frame)) != self._sampling:
@@ -113,6 +145,14 @@ class Chain:
             raise ScanError(f"{self._names[index - 1]} returned no kspace, so {self._names[index]} cannot follow it")
         mask = frame.mask | True if estimate.mask is None else estimate.mask
         return replace(frame, kspace=estimate.kspace, mask=mask)
+
+
+def _split(returned: object) -> tuple[list[Any], list[Feedback]]:
+    """What stands for the Estimate, if anything does, and the Feedback beside it."""
+    parts = list(returned) if isinstance(returned, tuple | list) else [returned]
+    if not (feedback := [each for each in parts if isinstance(each, Feedback)]):
+        return [returned], []
+    return [each for each in parts if not isinstance(each, Feedback | None)], feedback
 
 
 def _is_poor(estimate: Estimate, frame: Frame) -> bool:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from protocol.feedback import Feedback
 from protocol.support.options import Options
 from recon_server.frame import Frame
 
@@ -22,8 +23,9 @@ class Estimate:
     warnings: tuple[str, ...] = ()
 
 
+Answer = Estimate | Feedback | tuple[Estimate | Feedback, ...]
 Apply = Callable[[Frame], Estimate]
-ApplyInOrder = Callable[[Iterator[Frame]], Iterator[Estimate]]
+ApplyInOrder = Callable[[Iterator[Frame]], Iterator[Answer]]
 ReadWeights = Callable[[str], Mapping[str, np.ndarray]]
 
 
@@ -37,7 +39,7 @@ class Algorithm:
 
     name: str
     summary: str
-    calibrate: Callable[[Frame, Any], Apply | ApplyInOrder]
+    calibrate: Callable[[Frame, Any], Callable[[Frame], Answer] | ApplyInOrder]
     parameters: type[Options] = Options
     _: KW_ONLY
     cartesian: bool | None = True  # it takes Cartesian frames (True), non-Cartesian ones (False) or both (None)
@@ -47,6 +49,7 @@ class Algorithm:
     virtual_coils: Callable[[Frame], int] | None = None  # how many it gets by default, if it is `parallel`; else 16
     volumes: bool = False  # it takes a volume whole, and not plane by plane
     calibrates_early: bool = False  # a volume's `calibrate` is worth a first run on the reference alone, mid-scan
+    steers: bool = False  # it may return Feedback, so a scanner at full pace waits for each of its answers
     warm_up: Callable[[], object] | None = None  # runs before the first readout, to compile or import
     load: Callable[[Any, ReadWeights], Any] | None = None  # turns the parameters into what `calibrate` gets
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from protocol.errors import InputError
+from protocol.mrd import feedback
 from protocol.support.options import canonical_keys
 from recon_server.parameters import CommonParameters
 from recon_server.plugins import registry
@@ -35,6 +36,7 @@ _UNSET = ("", "none", "false")
 class Configuration:
     name: str = ""
     parameters: dict[str, Any] = field(default_factory=dict)
+    wants_feedback: bool = False
     is_chain: bool = False  # it is Gadgetron's XML
 
     def read_text(self, text: str) -> None:
@@ -56,6 +58,8 @@ class Configuration:
         config = parameters.pop("config", None) or document.get("config")
         if name := parameters.get("customconfig") or config:
             self.name, self.is_chain = str(name), False
+        if feedback.ASK in parameters:
+            self.wants_feedback = str(parameters.pop(feedback.ASK)).lower() in ("true", "1")
         self.parameters |= parameters
 
     @property

@@ -9,8 +9,9 @@ from contextlib import suppress
 
 from protocol import limits
 from protocol.errors import InputError, ScanError, ScanInterruptedError
-from protocol.messages import End, Notice, Result
-from protocol.mrd import stream
+from protocol.feedback import Feedback
+from protocol.messages import End, Notice, Result, Sync
+from protocol.mrd import feedback, stream
 from recon_server.scans.delivery import Reply
 
 _TICK_S = 0.25
@@ -57,6 +58,10 @@ class MrdConnection:
         match reply:
             case Result():
                 self._write(*reply.images)
+            case Feedback():
+                self._write(*feedback.to_messages(reply))
+            case Sync():
+                self._write(stream.Response(reply.next, feedback.SYNC))
             case Notice():
                 self._write(stream.Text(f"{reply.level.upper()}: {reply.text}"))
             case End():
@@ -64,6 +69,9 @@ class MrdConnection:
                 prefix = stream.INVALID_PREFIX if reply.status == "invalid" else stream.ERROR_PREFIX
                 error = [] if reply.status == "done" else [stream.Text(prefix + reply.message)]
                 self._write(*error, stream.Close())
+
+    def offer_sync(self) -> None:
+        self._write(stream.FireFeedback(feedback.SYNC, b""))
 
     def require_client(self) -> None:
         """Raise if the client is gone. Only a write can tell that from a half-closed or blocked connection."""
@@ -90,7 +98,7 @@ class MrdConnection:
         self._active_at = time.monotonic()
         try:
             for item in self._parser.parse(count):
-                if isinstance(item, stream.Query):
+                if isinstance(item, stream.Query) and item.text != feedback.SYNC:
                     self._write(stream.Response(item.number, "Spinwire answers no queries"))
                 else:
                     self._parsed.append(item)

@@ -9,7 +9,7 @@ from xml.etree.ElementTree import Element
 from protocol import limits
 from protocol.data import Input, Readouts
 from protocol.errors import InputError
-from protocol.messages import Notice
+from protocol.messages import Notice, Sync
 from protocol.mrd.xml import parse_xml
 from protocol.records import Flag, flagged
 
@@ -49,7 +49,9 @@ class NoiseScans:
                     del self._scans[oldest]
         return bool(batches)
 
-    def ahead_of(self, items: Iterator[Input], header_xml: str, notify: Callable[[Notice], None]) -> Iterator[Input]:
+    def ahead_of(
+        self, items: Iterator[Input | Sync], header_xml: str, notify: Callable[[Notice], None]
+    ) -> Iterator[Input | Sync]:
         """`items`, preceded by the noise scan that their header names, unless they begin with noise of their own."""
         for item in items:
             if isinstance(item, Readouts):

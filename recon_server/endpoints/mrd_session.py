@@ -10,7 +10,7 @@ from protocol import limits
 from protocol.data import Image, Images, Input, Readouts, Waveform
 from protocol.errors import InputError, ScanInterruptedError, SpinwireError, printable
 from protocol.header import ScanHeader
-from protocol.messages import End, Notice, Open, new_scan_id
+from protocol.messages import End, Notice, Open, Sync, new_scan_id
 from protocol.mrd import stream, xml
 from recon_server.endpoints import mrd_config
 from recon_server.endpoints.mrd_config import Configuration, is_json
@@ -82,6 +82,8 @@ class MrdSession:
 
     def _reconstruct(self, header_xml: str) -> None:
         connection, header = self._connection, self._header(header_xml)
+        if asks := self._configuration.wants_feedback:
+            connection.offer_sync()
         algorithm, parameters, foreign = self._configuration.resolve()
         services = self._services
         if self._configuration.wants_integers and not isinstance(connection.peek(0), Image):  # which keeps its type
@@ -89,12 +91,13 @@ class MrdSession:
         if foreign:
             ignored = ", ".join(foreign)
             connection.reply(Notice(f"these parameters mean nothing to {algorithm} and were ignored: {ignored}"))
-        request = Open(new_scan_id(), header, algorithm, parameters)
+        request = Open(new_scan_id(), header, algorithm, parameters, feedback=asks)
         scan = Scan(request, services, connection.reply, connection.require_client)
         scan.run(self._noise_scans.ahead_of(self._data(), header_xml, connection.reply))
 
     def _receive_without_images(self, header_xml: str) -> None:
-        name, folder, items = self._configuration.without_images, self._services.raw_folder, self._data()
+        name, folder = self._configuration.without_images, self._services.raw_folder
+        items: Iterator[Input] = (item for item in self._data() if not isinstance(item, Sync))
         if name == mrd_config.SAVE and not folder:
             raise InputError(f"{name} needs a server that was started with --save-raw")
         with ExitStack() as stack:
@@ -109,7 +112,7 @@ class MrdSession:
         log.info("took in a measurement for %s", name)
         self._connection.reply(End("done"))
 
-    def _data(self) -> Iterator[Input]:
+    def _data(self) -> Iterator[Input | Sync]:
         while not isinstance(item := self._connection.next(limits.MRD_IDLE_S), stream.Close):
             if isinstance(item, Readouts) and self._unusable_header:
                 raise self._unusable_header
@@ -117,5 +120,7 @@ class MrdSession:
                 yield item
             elif isinstance(item, Image):
                 yield Images((item,))
+            elif isinstance(item, stream.Query):
+                yield Sync(item.number)
             elif not isinstance(item, stream.Text):
                 raise InputError(f"this server takes readouts and images, and cannot use a {type(item).__name__} here")

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from protocol import codec, limits
 from protocol.data import Gradients, Input, Waveform
 from protocol.errors import ProtocolError, ScanInterruptedError, SpinwireError
-from protocol.messages import Abort, Ack, Finish, Message, Open
+from protocol.messages import Abort, Ack, Finish, Message, Open, Sync
 from protocol.numbering import Sequencer
 from protocol.session import Sender, Session
 from recon_server.scans.scan import Scan
@@ -35,7 +35,8 @@ class Peer:
         self._stopping = False
         self._sequencer = Sequencer(request.released)
         self._total: int | None = None
-        self._inbox: queue.SimpleQueue[Input | SpinwireError | None] = queue.SimpleQueue()
+        self._sync: Sync | None = None  # it may overtake a late readout
+        self._inbox: queue.SimpleQueue[Input | Sync | SpinwireError | None] = queue.SimpleQueue()
         self._queued_bytes = self._taken_bytes = 0  # each is written by one thread only, so they need no lock
 
         def run() -> None:
@@ -53,16 +54,28 @@ class Peer:
             return
         elif isinstance(message, Finish):
             self._total = message.readouts
+        elif isinstance(message, Sync):
+            self._require_credit()
+            self._sync = message
         elif isinstance(message, Input | Gradients):
-            # Twice the credit leaves room for one batch that is larger than what remains of it.
-            if self._queued_bytes - self._taken_bytes + self._sequencer.waiting_bytes > 2 * limits.CREDIT_BYTES:
-                raise ProtocolError(f"the client sent more than its credit of {limits.CREDIT_BYTES} bytes")
+            self._require_credit()
             for item in [message] if isinstance(message, Waveform) else self._sequencer.add(message):
-                self._queued_bytes += _size(item)
-                self._inbox.put(item)
+                self._queue(item)
+        if self._sync and self._sequencer.next >= self._sync.next:
+            self._queue(self._sync)
+            self._sync = None
         if self._total is not None and self._sequencer.next >= self._total:
             self._stopping = True
             self._inbox.put(None)
+
+    def _require_credit(self) -> None:
+        # Twice the credit leaves room for one batch that is larger than what remains of it.
+        if self._queued_bytes - self._taken_bytes + self._sequencer.waiting_bytes > 2 * limits.CREDIT_BYTES:
+            raise ProtocolError(f"the client sent more than its credit of {limits.CREDIT_BYTES} bytes")
+
+    def _queue(self, item: Input | Sync) -> None:
+        self._queued_bytes += _size(item)
+        self._inbox.put(item)
 
     def stop(self, error: SpinwireError) -> None:
         """End the scan with `error`, after the frames in progress."""
@@ -101,7 +114,7 @@ class Peer:
         if self._dropped:
             raise ScanInterruptedError(self._dropped)
 
-    def _items(self) -> Iterator[Input]:
+    def _items(self) -> Iterator[Input | Sync]:
         """What the client sent, acknowledged once the pipeline has taken it in."""
         unacknowledged, following = 0, 0
         while True:
@@ -118,12 +131,14 @@ class Peer:
                 return
             yield item
             self._taken_bytes += _size(item)
-            if not isinstance(item, Waveform):
+            if not isinstance(item, Waveform | Sync):
                 unacknowledged, following = unacknowledged + item.nbytes, item.stop
             if unacknowledged >= limits.CREDIT_BYTES // 4:
                 self._send(Ack(following))
                 unacknowledged = 0
 
 
-def _size(item: Input) -> int:
+def _size(item: Input | Sync) -> int:
+    if isinstance(item, Sync):
+        return _QUEUED_OVERHEAD_BYTES
     return item.data.nbytes + _QUEUED_OVERHEAD_BYTES if isinstance(item, Waveform) else item.nbytes

@@ -1,17 +1,21 @@
 """From the reconstructed planes of a frame to the images that are sent back."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
 from protocol.data import HISTORY, OUR_NAME, Image
 from protocol.errors import ScanError
+from protocol.feedback import Feedback, Origin
 from protocol.messages import Notice
+from protocol.numbering import RangeSet
+from protocol.records import FRAME_COUNTERS
 from recon_server.assembly.assembled import AssembledFrame
 from recon_server.frames.inspection import Content
 from recon_server.frames.slabs import Slab
+from recon_server.images.feedback import origin_of
 from recon_server.images.headers import make_image
 from recon_server.images.reconstruction import Reconstruction, shared_warnings
 
@@ -40,6 +44,9 @@ class Outcome:
     notices: tuple[Notice, ...] = ()
     content: Content = Content.ECHO
     reconstructed: bool = False  # False for images that the client sent
+    feedback: tuple[Feedback, ...] = ()
+    origin: Origin | None = None  # None for a frame that has no image
+    comes_again: bool = False  # its frame was rejected, and has no image
 
     @classmethod
     def left_out(cls) -> Self:
@@ -47,9 +54,30 @@ class Outcome:
         return cls((), content=Content.ZEROS)
 
     @classmethod
-    def of_input(cls, image: Image) -> Self:
+    def of_input(cls, image: Image, number: int = 0) -> Self:
         meta = image.meta | {HISTORY: [*image.meta.get(HISTORY, []), OUR_NAME]}
-        return cls((Image(image.sized_header(), image.data.copy(), meta),))  # a message's arrays are read-only
+        own = Image(image.sized_header(), image.data.copy(), meta)  # a message's arrays are read-only
+        return cls((own,), origin=Origin(number, {name: int(image.header[name]) for name in FRAME_COUNTERS}))
+
+    @classmethod
+    def joined(cls, group: Sequence["Outcome"]) -> "Outcome":
+        """The frames of a group as one, without their notices and feedback, which have been sent."""
+        origins, origin = [each.origin for each in group if each.origin], None
+        if origins:
+            shared = {
+                n: v for n, v in origins[0].counters.items() if all(v == each.counters.get(n) for each in origins)
+            }
+            readouts = RangeSet(part for each in origins for part in each.readouts).ranges
+            origin = Origin(min(each.number for each in origins), shared, readouts)
+        return replace(
+            next((each for each in group if each.images), group[0]),
+            images=tuple(image for each in group for image in each.images),
+            maps=tuple(image for each in group for image in each.maps),
+            seconds=sum(each.seconds for each in group),
+            notices=(),
+            feedback=(),
+            origin=origin,
+        )
 
 
 def make_outcome(
@@ -81,7 +109,7 @@ def make_outcome(
     if content is Content.ZEROS:
         warnings.append(f"the readouts of {name} are all zeros")
     notices = dict.fromkeys([*slabs[0].notices, *map(Notice, warnings)])
-    return Outcome(tuple(images), tuple(maps), algorithm, seconds, tuple(notices), content, reconstructed=True)
+    return Outcome(tuple(images), tuple(maps), algorithm, seconds, tuple(notices), content, True, (), origin_of(frame))
 
 
 def _mean_magnitude(averages: list[np.ndarray]) -> np.ndarray:

@@ -5,12 +5,14 @@ import re
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
+from types import CodeType
 from typing import Any
 
 from pydantic import create_model
 
 from protocol.data import Image
 from protocol.errors import InputError
+from protocol.feedback import Feedback
 from protocol.support.options import Options
 from recon_server.algorithms.interface import Algorithm, Apply, Estimate
 from recon_server.frame import Frame
@@ -36,13 +38,23 @@ def as_plugin(given: object) -> Algorithm | ImageStep:
     summary = (inspect.getdoc(function) or "A plain function").splitlines()[0].rstrip(".")
     if (takes := argument_type(given)) is None:
         raise InputError(f"{name} must take one argument, a Frame, and have defaults for all others", "algorithm")
+    steers = _mentions_feedback(function)
     if takes in ("Image", "Images"):
-        return ImageStep(name, summary, partial(_apply_step, given), _keywords(given), across_time=takes == "Images")
+        return ImageStep(
+            name, summary, partial(_apply_step, given), _keywords(given), across_time=takes == "Images", steers=steers
+        )
     generates = inspect.isgeneratorfunction(function) or inspect.isgeneratorfunction(type(function).__call__)
     in_order = takes == "Frames" or generates
     calibrate = partial(_calibrate, given, _in_order if in_order else _apply)
     return Algorithm(
-        name, summary, calibrate, _keywords(given), cartesian=None, fills_kspace=True, across_time=in_order
+        name,
+        summary,
+        calibrate,
+        _keywords(given),
+        cartesian=None,
+        fills_kspace=True,
+        across_time=in_order,
+        steers=steers,
     )
 
 
@@ -57,6 +69,22 @@ def argument_type(function: Callable[..., Any]) -> str | None:
     except (TypeError, ValueError):
         return None
     return _type_name(next(iter(signature.parameters.values())))
+
+
+def _mentions_feedback(function: Callable[..., Any]) -> bool:
+    """Whether it, or other code in its module, names Feedback. Only then does a scanner wait for its answers."""
+    function = inspect.unwrap(function if inspect.isroutine(function) else type(function).__call__)
+    scope = getattr(function, "__globals__", {})
+    return any(each is Feedback for each in scope.values()) or any(
+        _names_feedback(each.__code__)
+        for each in (getattr(function, "__func__", function), *scope.values())
+        if inspect.isfunction(each) and each.__globals__ is scope
+    )
+
+
+def _names_feedback(code: CodeType) -> bool:
+    inner = [each for each in code.co_consts if isinstance(each, CodeType)]
+    return Feedback.__name__ in (*code.co_names, *code.co_freevars) or any(map(_names_feedback, inner))
 
 
 def _type_name(argument: inspect.Parameter) -> str:

@@ -2,13 +2,15 @@
 
 import math
 import time
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 
 from protocol import limits
 from protocol.errors import ScanError
+from protocol.feedback import Feedback
 from protocol.header import Encoding
-from protocol.messages import Accept, End, Notice, Result
+from protocol.messages import Accept, End, Notice, Result, Sync
 from protocol.records import FRAME_COUNTERS
 from recon_server.execution.interface import Executor, Job
 from recon_server.frames.inspection import NO_ECHO, Content
@@ -17,22 +19,30 @@ from recon_server.images.series import Quantiser, SeriesNumbers
 from recon_server.recipe import Recipe
 from recon_server.scans.groups import Ticket
 
-Reply = Accept | Result | Notice | End
+Reply = Accept | Result | Feedback | Sync | Notice | End
 
 _MAX_NOTICES = 100
 _MOST_IMAGES = 64  # in one message, whose header holds their attributes
 _PART = 1 << 40  # beyond any readout's number
 _TICK_S = 0.2
 _PATIENCE_S = 2.0  # after which a client is told what it waits for
+_NOT_ASKED = "feedback is not sent, since the client did not ask for it; over MRD, the parameter feedback=true does"
 
 
 class Delivery:
-    def __init__(self, executor: Executor, send: Callable[[Reply], None], require_client: Callable[[], None]) -> None:
+    def __init__(
+        self,
+        executor: Executor,
+        send: Callable[[Reply], None],
+        require_client: Callable[[], None],
+        wants_feedback: bool,
+    ) -> None:
         self._executor, self._send, self._require_client = executor, send, require_client
         self._has_steps, self._numbers = False, SeriesNumbers(has_steps=False)
         self._quantiser: Quantiser | None = None
         self._noticed: set[str] = set()
         self._content: Content | None = None  # the best of any frame so far: zeros, noise or an echo
+        self._wants_feedback, self._feedback_sent = wants_feedback, Counter[int]()  # by frame
         self.frames = 0
 
     def configure(self, recipe: Recipe, encoding: Encoding, default_bits: int) -> None:
@@ -49,6 +59,8 @@ class Delivery:
             if time.monotonic() - started > _PATIENCE_S and (cause := self._executor.delay()):
                 self.notify(Notice(f"the images are late, since {cause}", "info"))
         outcome = job.result()
+        for feedback in outcome.feedback:
+            self.steer(feedback)
         for notice in outcome.notices:
             self.notify(notice)
         self._content = max(self._content or Content.ZEROS, outcome.content)
@@ -78,6 +90,14 @@ class Delivery:
             raise ScanError("every image is all zeros, since the readouts are")
         if self._content is Content.NOISE:
             self.notify(Notice(NO_ECHO))
+
+    def steer(self, feedback: Feedback) -> None:
+        """It leaves before its frame's result, so a client that has let go of the frame's readouts has it."""
+        if not self._wants_feedback:
+            self.notify(Notice(_NOT_ASKED, "info"))
+            return
+        self._send(replace(feedback, index=self._feedback_sent[feedback.frame.number]))
+        self._feedback_sent[feedback.frame.number] += 1
 
     def notify(self, notice: Notice) -> None:
         if len(self._noticed) >= _MAX_NOTICES:

@@ -5,10 +5,9 @@ from dataclasses import dataclass, field, replace
 
 from protocol.messages import Notice, Ranges
 from protocol.numbering import RangeSet
-from recon_server.execution.interface import Executor, Job
+from recon_server.execution.interface import Finished, Job
 from recon_server.images.outcome import Outcome
-from recon_server.images.steps.running import ConfiguredStep
-from recon_server.pipeline import apply_step
+from recon_server.images.steps.interface import ImageStep
 
 
 @dataclass(frozen=True)
@@ -23,17 +22,21 @@ class Ticket:
     nbytes: int = 0
     claimed_bytes: int = 0  # of the memory budget, until the job is done
     feeds_image_step: bool = False  # it is awaited all the same, which slows a fast sender
+    comes_again: bool = False  # the frame was rejected, so its group waits for the next attempt
     resent: bool = False  # some of their readouts are never released, such as those used for calibration
     counters: Mapping[str, int] = field(default_factory=dict)  # without those that a step has merged
     sizes: Mapping[str, int] | None = None  # how many frames each counter announces; None for input images
 
+    def finished(self, outcome: Outcome) -> "Ticket":
+        return replace(self, job=Finished(outcome), comes_again=outcome.comes_again)
+
 
 class StepQueue:
-    """The groups of one step that are still open."""
+    """The groups of one step that are still open. `start` gets the jobs of each that is complete."""
 
-    def __init__(self, configured: ConfiguredStep, executor: Executor, notify: Callable[[Notice], None]) -> None:
-        self._configured, self._executor, self._notify = configured, executor, notify
-        self._counter = configured.step.counter or ""
+    def __init__(self, step: ImageStep, start: Callable[..., Job[Outcome]], notify: Callable[[Notice], None]) -> None:
+        self._step, self._start_job, self._notify = step, start, notify
+        self._counter = step.counter or ""
         self._open: dict[tuple[int, ...], list[Ticket]] = {}
         self.nbytes = 0
 
@@ -43,12 +46,13 @@ class StepQueue:
             group = self._open.setdefault(key, [])
             group.append(ticket)
             self.nbytes += ticket.nbytes
+            count = sum(not each.comes_again for each in group)
             # The limits in a header describe its readouts, so a group of input images ends only with the scan.
-            if self._counter not in ticket.counters or (ticket.sizes and len(group) >= ticket.sizes[self._counter]):
+            if self._counter not in ticket.counters or (ticket.sizes and count >= ticket.sizes[self._counter]):
                 yield self._start(self._open.pop(key))
         for key in list(self._open) if final else []:
             if sizes := self._open[key][0].sizes:
-                step, got = self._configured.step, len(self._open[key])
+                step, got = self._step, sum(not each.comes_again for each in self._open[key])
                 self._notify(Notice(f"{step.name} got {got} of the {sizes[self._counter]} {step.group} of a group"))
             yield self._start(self._open.pop(key))
 
@@ -59,11 +63,12 @@ class StepQueue:
         released = () if resent and len(group) > 1 else RangeSet(r for each in group for r in each.released).ranges
         return replace(
             group[-1],
-            job=self._executor.submit(apply_step, self._configured, *(ticket.job for ticket in group)),
+            job=self._start_job(*(ticket.job for ticket in group)),
             number=min(ticket.number for ticket in group),
             released=released,
             frames=sum(ticket.frames for ticket in group),
             nbytes=nbytes,
+            comes_again=all(ticket.comes_again for ticket in group),
             resent=resent,
             counters={name: value for name, value in group[0].counters.items() if name != self._counter},
         )

@@ -8,13 +8,16 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 from protocol.errors import ScanInterruptedError
+from protocol.feedback import Feedback
 from protocol.messages import Notice
 from recon_server.execution.interface import ABANDONED, Executor, Finished, Job
 from recon_server.images.outcome import Outcome
 from recon_server.images.steps.running import ConfiguredStep, StepSeries
-from recon_server.scans.groups import Ticket
+from recon_server.scans.groups import StepQueue, Ticket
 
 RESUME_TAIL = 32  # frames of a series whose images have left, and that a resume sends again to rebuild its state
+
+Answers = list[Feedback | Outcome]
 
 _MOST_LATE = 512  # frames that wait, where all but the newest of each series are soon dealt with
 _POLL_S, _TICK_S = 0.002, 0.2
@@ -108,25 +111,28 @@ class Relay:
 class Lane:
     """One series through something that answers late: pairs its outcomes with their tickets, and delays the release."""
 
-    def __init__(self, push: Callable[[Any], Job[list[Outcome]]]) -> None:
-        self._push, self._waiting, self._tail = push, deque[Ticket](), deque[Ticket]()
+    def __init__(self, push: Callable[[Any], Job[Answers]], send: Callable[[Feedback], None]) -> None:
+        self._push, self._send, self._waiting, self._tail = push, send, deque[Ticket](), deque[Ticket]()
 
-    def push(self, ticket: Ticket, item: object) -> Job[list[Outcome]]:
+    def push(self, ticket: Ticket, item: object) -> Job[Answers]:
         self._waiting.append(ticket)
         return self._push(item)
 
-    def end(self) -> Job[list[Outcome]]:
+    def end(self) -> Job[Answers]:
         return self._push(None)
 
-    def tickets(self, outcomes: Iterable[Outcome]) -> Iterator[Ticket]:
-        for outcome in outcomes:
+    def tickets(self, answers: Answers) -> Iterator[Ticket]:
+        for outcome in answers:
+            if isinstance(outcome, Feedback):
+                self._send(outcome)
+                continue
             if self._waiting:
                 ticket = self._waiting.popleft()
             else:  # what a step yields after its last image
                 ticket = replace(self._tail[-1], number=self._tail[-1].number + _AFTER_THE_LAST, frames=0, counters={})
             self._tail.append(ticket)
             old = self._tail.popleft() if len(self._tail) > RESUME_TAIL else replace(ticket, released=(), resent=False)
-            yield replace(ticket, job=Finished(outcome), released=old.released, resent=old.resent)
+            yield replace(ticket.finished(outcome), released=old.released, resent=old.resent)
 
     def unanswered(self, name: str) -> Iterator[Notice]:
         if self._waiting:
@@ -139,18 +145,27 @@ class Lane:
 class StepInOrder:
     """Takes the place of a `StepQueue` for a step across time. It waits for each job, so it runs on the relay."""
 
-    nbytes = 0
-
-    def __init__(self, configured: ConfiguredStep, executor: Executor, awaited: Callable[[Job[Any]], Any]) -> None:
-        self._configured, self._executor, self._awaited = configured, executor, awaited
+    def __init__(
+        self,
+        configured: ConfiguredStep,
+        executor: Executor,
+        awaited: Callable[[Job[Any]], Any],
+        post: Callable[[Feedback | Notice], None],
+    ) -> None:
+        self._configured, self._executor, self._awaited, self._post = configured, executor, awaited, post
+        self._groups = StepQueue(configured.step, lambda *jobs: Finished(Outcome.joined([*map(awaited, jobs)])), post)
         self._lanes: dict[tuple[int, ...], Lane] = {}
 
+    @property
+    def nbytes(self) -> int:
+        return self._groups.nbytes
+
     def add(self, tickets: Iterable[Ticket], final: bool = False) -> Iterator[Ticket]:
-        for ticket in tickets:
+        for ticket in self._groups.add(tickets, final):
             key = tuple(value for name, value in ticket.counters.items() if name not in ("repetition", "phase"))
             if key not in self._lanes:
-                self._lanes[key] = Lane(self._executor.resident(StepSeries, self._configured))
+                self._lanes[key] = Lane(self._executor.resident(StepSeries, self._configured), self._post)
             lane = self._lanes[key]
-            yield from lane.tickets(self._awaited(lane.push(ticket, self._awaited(ticket.job))))
+            yield from lane.tickets(self._awaited(lane.push(ticket, ticket.job.result())))
         for lane in self._lanes.values() if final else ():
             yield from lane.tickets(self._awaited(lane.end()))

@@ -13,21 +13,22 @@ import numpy as np
 from protocol import limits
 from protocol.data import Image, Images, Input, Readouts, Waveform
 from protocol.errors import InputError
+from protocol.feedback import Feedback
 from protocol.header import ScanHeader
-from protocol.messages import Notice
+from protocol.messages import Notice, Sync
 from protocol.numbering import as_ranges
 from protocol.records import FRAME_COUNTERS
 from recon_server.algorithms import auto
 from recon_server.assembly.assembled import AssembledFrame, SliceKey
 from recon_server.execution.interface import Executor, Finished, Job
 from recon_server.images.outcome import Outcome
-from recon_server.pipeline import Series, assemble, reconstruct_frame
+from recon_server.pipeline import Series, apply_step, assemble, reconstruct_frame
 from recon_server.readouts.framing import FRAMES_KEPT
 from recon_server.recipe import Recipe
 from recon_server.scans.calibration_cache import CalibrationCache
 from recon_server.scans.costs import expected_bytes, frame_bytes, is_nearly_empty
 from recon_server.scans.groups import StepQueue, Ticket
-from recon_server.scans.in_order import Lane, Relay, StepInOrder, Turn
+from recon_server.scans.in_order import Answers, Lane, Relay, StepInOrder, Turn
 from recon_server.scans.memory import Account
 
 _NOTHING = Finished(Outcome.left_out())
@@ -45,7 +46,7 @@ class Intake:
         recipe: Recipe,
         executor: Executor,
         memory: Account,
-        post: Callable[[Ticket | Notice], None],
+        post: Callable[[Ticket | Notice | Feedback | Sync], None],
         require_scan: Callable[[], None],
     ) -> None:
         self._header, self._recipe, self._executor, self._memory, self._post = header, recipe, executor, memory, post
@@ -55,9 +56,9 @@ class Intake:
         )
         self._relay = Relay(executor, self._skips, require_scan, lambda error: post(Ticket(Finished(error), 0, (), 0)))
         self._steps = [
-            StepInOrder(each, executor, self._relay.awaited)
+            StepInOrder(each, executor, self._relay.awaited, post)
             if each.step.across_time
-            else StepQueue(each, executor, post)
+            else StepQueue(each.step, partial(executor.submit, apply_step, each), post)
             for each in recipe.steps
         ]
         self._first_frames: dict[SliceKey, AssembledFrame] = {}
@@ -81,9 +82,19 @@ class Intake:
         if not self._frames:
             raise InputError("the scan has no imaging readouts")
 
+    def answer(self, sync: Sync) -> None:
+        """Post it after all that the frames so far will give."""
+        if self._takes_turns:
+            self._relay.add(Turn(None, lambda late: _NOTHING, lambda nothing: self._post(sync), makes_late=False))
+        else:
+            self._post(sync)
+
     @property
     def _takes_turns(self) -> bool:
-        return self._skips or self._recipe.across_time or any(each.step.across_time for each in self._recipe.steps)
+        """Also where a frame may be rejected, since its group must then wait for the next attempt."""
+        recipe, steps = self._recipe, [each.step for each in self._recipe.steps]
+        in_order = recipe.across_time or any(step.across_time or (step.group and recipe.steers) for step in steps)
+        return self._skips or in_order
 
     def _readouts(self, items: Iterable[Input]) -> Iterator[Readouts | Waveform]:
         for item in items:
@@ -174,7 +185,7 @@ class Intake:
                 else self._executor.submit(reconstruct_frame, calibration, frame)
             )
 
-        self._take_turn(frame, start, lambda outcome: [replace(ticket, job=Finished(outcome))])
+        self._take_turn(frame, start, lambda outcome: [ticket.finished(outcome)])
 
     def _add_to_series(self, frame: AssembledFrame, ticket: Ticket, working_bytes: int) -> None:
         if not frame.has_lost_lines and frame.kspace.trajectory is None and len(frame.kspace.data) == 1:
@@ -182,7 +193,9 @@ class Intake:
         first = self._first_frames.setdefault(frame.slice_key, frame)
         if (lane := self._lanes.get(frame.series_key)) is None:
             self._memory.hold("series", (len(self._lanes) + 1) * working_bytes)
-            lane = self._lanes[frame.series_key] = Lane(self._executor.resident(Series, self._recipe, first))
+            lane = self._lanes[frame.series_key] = Lane(
+                self._executor.resident(Series, self._recipe, first), self._post
+            )
         self._take_turn(
             frame, lambda late: lane.push(ticket, replace(frame, late=self._leaves_out(late))), lane.tickets
         )
@@ -203,8 +216,8 @@ class Intake:
         return late and self._skips
 
     def _end_series(self) -> None:
-        def finish(lane: Lane, outcomes: list[Outcome]) -> None:
-            for ticket in lane.tickets(outcomes):
+        def finish(lane: Lane, answers: Answers) -> None:
+            for ticket in lane.tickets(answers):
                 self._begin(ticket)
             for notice in lane.unanswered("+".join(each.algorithm.name for each in self._recipe.algorithms)):
                 self._post(notice)
@@ -236,7 +249,7 @@ class Intake:
             self._post(Notice(f"the scan holds images, which {self._recipe.algorithms[0].algorithm.name} passes by"))
         self._memory.claim(nbytes := image.data.nbytes)
         self._frames += 1
-        job = self._executor.submit(Outcome.of_input, image)
+        job = self._executor.submit(Outcome.of_input, image, number)
         counters = {name: int(image.header[name]) for name in ("image_series_index", *FRAME_COUNTERS)}
         released = ((number, number + 1),)
         ticket = Ticket(job, number, released, time.perf_counter(), 1, nbytes, claimed_bytes=nbytes, counters=counters)
@@ -251,11 +264,16 @@ class Intake:
             self._advance([replace(ticket, claimed_bytes=0)])
 
     def _advance(self, tickets: Iterable[Ticket], final: bool = False) -> None:
-        for step in self._steps:
-            tickets = step.add(tickets, final)
+        for index, step in enumerate(self._steps):
+            tickets = step.add(map(self._between_steps, tickets) if index else tickets, final)
         for ticket in tickets:
             self._post(ticket)
         self._memory.hold("groups", sum(step.nbytes for step in self._steps))
+
+    def _between_steps(self, ticket: Ticket) -> Ticket:
+        """A step's feedback leaves at once, whatever the next step waits for."""
+        self._post(replace(ticket, feeds_image_step=True))
+        return ticket.finished(self._relay.awaited(ticket.job)) if self._recipe.steers and self._takes_turns else ticket
 
 
 def _kept(frame: AssembledFrame) -> AssembledFrame:
@@ -263,5 +281,5 @@ def _kept(frame: AssembledFrame) -> AssembledFrame:
     return replace(frame, released=frame.released[:0])
 
 
-def _end(lane: Lane, late: bool) -> Job[list[Outcome]]:
+def _end(lane: Lane, late: bool) -> Job[Answers]:
     return lane.end()

@@ -9,6 +9,7 @@ import numpy as np
 
 from protocol.data import Image, Images, Input, Readouts
 from protocol.errors import ScanError, SpinwireError, printable
+from protocol.feedback import Feedback
 from protocol.messages import Notice, Open, Result
 from protocol.mrd import xml
 from protocol.mrd.schema import valid_header
@@ -30,7 +31,7 @@ class ModuleConnection:
 
     savedata, mrdFilePath = False, None  # noqa: N815  modules read them by these names
 
-    def __init__(self, module: MrdModule, request: Open, post: Callable[[Result | Notice], None]) -> None:
+    def __init__(self, module: MrdModule, request: Open, post: Callable[[Result | Notice | Feedback], None]) -> None:
         self._module, self._request, self._post = module, request, post
         self._items: Iterator[Any] = iter(())
         self._failure: SpinwireError | None = None  # kept, since modules catch every exception
@@ -87,6 +88,10 @@ class ModuleConnection:
 
     def send_text(self, contents: str) -> None:
         self._post(Notice(str(contents), "info"))
+
+    def send_feedback(self, name: str, data: Any) -> None:
+        """`data` is bytes, or a structure of ctypes, in the layout that a FIRE sequence expects."""
+        self._post(Feedback(values={name: bytes(data)}))
 
     def send_acquisition(self, item: Any) -> None:
         self._post(Notice(f"{self._module.name} sent readouts or waveforms back, which were left out"))

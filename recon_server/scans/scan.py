@@ -4,7 +4,7 @@ import logging
 import queue
 import threading
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, closing, suppress
 
 import numpy as np
@@ -12,7 +12,8 @@ import numpy as np
 from protocol import limits
 from protocol.data import Input
 from protocol.errors import InputError, ScanError, ScanInterruptedError, SpinwireError, printable
-from protocol.messages import Accept, End, Notice, Open
+from protocol.feedback import Feedback
+from protocol.messages import Accept, End, Notice, Open, Sync
 from recon_server.execution.interface import ABANDONED, Executor
 from recon_server.plugins import registry
 from recon_server.recipe import Recipe
@@ -40,7 +41,7 @@ class Scan:
         self._request, self._services, self._send, self._require_client = request, services, send, require_client
         self._over = threading.Event()
 
-    def run(self, items: Iterable[Input]) -> None:
+    def run(self, items: Iterable[Input | Sync]) -> None:
         """Returns once the last reply, which is always an End, has been sent."""
         self._services.observer.scan_opened()
         with ExitStack() as stack:
@@ -52,7 +53,7 @@ class Scan:
             # Bounded, so that a slow algorithm or a slow reader holds the sender back.
             self._posted: queue.Queue[_Posted] = queue.Queue(executor.capacity)
             memory = stack.enter_context(closing(Account(self._services.memory, self._wait_for_memory)))
-            delivery = Delivery(executor, self._send, self._require_client)
+            delivery = Delivery(executor, self._send, self._require_client, bool(self._request.feedback))
             name = f"deliver-{self._request.scan}"
             thread = threading.Thread(target=self._deliver, args=[delivery, executor, memory], name=name, daemon=True)
             thread.start()
@@ -70,7 +71,7 @@ class Scan:
         stack.callback(self._services.scan_slots.release)
         return self._services.new_executor()
 
-    def _receive(self, items: Iterable[Input], delivery: Delivery, executor: Executor, memory: Account) -> None:
+    def _receive(self, items: Iterable[Input | Sync], delivery: Delivery, executor: Executor, memory: Account) -> None:
         request, services = self._request, self._services
         for name, value in request.parameters.items():
             # Such as sensitivity maps, which would not match the data once the server has whitened it.
@@ -79,6 +80,8 @@ class Scan:
                     f"the parameter {name[:80]} is an array, which only recon_server.reconstruct takes", name
                 )
         run: Callable[[Iterable[Input]], None]
+        answer: Callable[[Sync], None] = self._post
+        steers = False
         if isinstance(module := registry.lookup(request.algorithm), registry.MrdModule):
             from recon_server.scans.mrd_module import ModuleConnection
 
@@ -87,13 +90,15 @@ class Scan:
             recipe = Recipe.parse(request.algorithm, request.parameters, services.weights)
             recipe.warm_up(request.header.encoding)
             delivery.configure(recipe, request.header.encoding, services.bits)
-            run = Intake(request.header, recipe, executor, memory, self._post, self._require_scan).run
+            intake = Intake(request.header, recipe, executor, memory, self._post, self._require_scan)
+            run, answer, steers = intake.run, intake.answer, recipe.steers
+        data = _answering(items, answer)
         with ExitStack() as stack:
             if services.raw_folder:
-                items = stack.enter_context(closing(saving(items, request, services.raw_folder)))
+                data = stack.enter_context(closing(saving(data, request, services.raw_folder)))
             self._log("resumed" if request.released else "opened", request.algorithm)
-            self._post(Accept(limits.CREDIT_BYTES))
-            run(items)
+            self._post(Accept(limits.CREDIT_BYTES, steers if request.feedback else None))
+            run(data)
 
     def _post(self, entry: _Posted) -> None:
         if self._over.is_set():
@@ -138,6 +143,8 @@ class Scan:
         match entry:
             case Notice():
                 delivery.notify(entry)
+            case Feedback():
+                delivery.steer(entry)
             case Ticket(feeds_image_step=True):
                 delivery.wait_for(entry.job)
                 memory.release(entry.claimed_bytes)
@@ -170,3 +177,12 @@ class Scan:
 
     def _log(self, event: str, detail: str) -> None:
         log.info("scan %s %s: %s", self._request.scan, event, printable(detail))
+
+
+def _answering(items: Iterable[Input | Sync], answer: Callable[[Sync], None]) -> Iterator[Input]:
+    """When the pipeline asks for the item after a Sync, it has handed on every frame that came before."""
+    for item in items:
+        if isinstance(item, Sync):
+            answer(item)
+        else:
+            yield item

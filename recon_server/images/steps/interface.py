@@ -6,9 +6,10 @@ from typing import Any, Literal
 
 from protocol.data import Image
 from protocol.errors import InputError, unknown_name
+from protocol.feedback import Feedback
 from protocol.support.options import Options
 
-Returned = Image | Iterable[Image]
+Returned = Image | Feedback | Iterable[Image | Feedback]
 
 _COUNTERS = {"echoes": "contrast", "slices": "slice", "repetitions": "repetition"}
 
@@ -28,11 +29,12 @@ class ImageStep:
     _: KW_ONLY
     group: Literal["echoes", "slices", "repetitions"] | None = None  # it gets these together
     needs_phase: bool = False  # it gets complex images, even where the client asks for magnitudes
-    across_time: bool = False  # `apply` is a generator, which gets an iterator of one slice's images, in order
+    across_time: bool = False  # `apply` is a generator, which gets an iterator of one slice's images, or of groups
+    steers: bool = False  # it may return Feedback, so a scanner at full pace waits for each of its answers
 
     def __post_init__(self) -> None:
-        if self.group and self.across_time:
-            raise InputError(f"{self.name} takes its images as they come, and so cannot have a group")
+        if self.group == "repetitions" and self.across_time:
+            raise InputError(f"{self.name} takes the repetitions as they come, and so cannot have them as a group")
         if self.group is not None and self.group not in _COUNTERS:
             raise unknown_name("group", str(self.group), _COUNTERS)
 

@@ -12,7 +12,9 @@ import numpy as np
 from protocol import limits
 from protocol.data import HISTORY, STEPS, Image
 from protocol.errors import ScanError
+from protocol.feedback import Feedback
 from protocol.records import FRAME_COUNTERS
+from recon_server.images import feedback
 from recon_server.images.headers import series_of, window
 from recon_server.images.outcome import Outcome
 from recon_server.images.steps.interface import ImageStep
@@ -29,11 +31,31 @@ class ConfiguredStep:
 
 def run_step(configured: ConfiguredStep, outcomes: Sequence[Outcome]) -> Outcome:
     """`outcomes` hold whole groups. A frame of simultaneous slices is part of several."""
-    step, started, returned = configured.step, time.perf_counter(), []
-    for given in _groups(step, [image for outcome in outcomes for image in outcome.images]):
+    step, started, whole, returned = configured.step, time.perf_counter(), Outcome.joined(outcomes), _Returned()
+    for given in _groups(step, whole.images):
         checkpoint()
-        returned += _checked(step, step.apply(given if step.group else given[0], configured.parameters), given)
-    return _outcome(configured, outcomes, returned, time.perf_counter() - started)
+        returned.add(step, step.apply(given if step.group else given[0], configured.parameters), given)
+    outcome = _outcome(configured, whole, returned.images, time.perf_counter() - started)
+    heard = feedback.of_images(step.name, whole.origin, returned.feedback)
+    rejected = not returned.images and any(each.repeat for each in heard)
+    return replace(outcome, feedback=heard, comes_again=whole.comes_again or rejected)
+
+
+class _Returned:
+    def __init__(self) -> None:
+        self.images: list[Image] = []
+        self.feedback: list[Feedback] = []
+
+    def add(self, step: ImageStep, returned: object, given: list[Image]) -> None:
+        several = isinstance(returned, Iterable) and not isinstance(returned, np.ndarray | str | dict)
+        for each in returned if several and isinstance(returned, Iterable) else [returned]:
+            if isinstance(each, Feedback):
+                self.feedback.append(each)
+            else:
+                self.images.append(_checked(step, each, given))
+
+
+_Generator = tuple[Feeder[Image | list[Image], Any], list[Image]]  # with its first image or group
 
 
 class StepSeries:
@@ -41,68 +63,73 @@ class StepSeries:
 
     def __init__(self, configured: ConfiguredStep) -> None:
         self._configured = configured
-        self._generators: dict[tuple[Any, ...], tuple[Feeder[Image, Any], Image]] = {}  # each with its first image
+        self._generators: dict[tuple[Any, ...], _Generator] = {}
         self._waiting: deque[Outcome] = deque()
-        self._last = Outcome.left_out()
+        self._last = self._newest = Outcome.left_out()
 
-    def push(self, outcome: Outcome | None) -> list[Outcome]:
-        """Those of the oldest outcomes that the step is now done with. None ends the series, and may give one more.
+    def push(self, outcome: Outcome | None) -> list[Feedback | Outcome]:
+        """Any feedback, then the oldest outcomes that the step is now done with.
 
+        None ends the series, and may give one more outcome.
         An image belongs to the outcome whose counters it has kept, which also ends all older ones.
         """
-        step, started, returned = self._configured.step, time.perf_counter(), []
+        step, started, returned = self._configured.step, time.perf_counter(), _Returned()
         with running_job():
-            for (generator, first), image in self._turns(outcome):
-                returned += [each for result in generator.feed(image) for each in _checked(step, result, [first])]
+            for (generator, first), item in self._turns(outcome):
+                for result in generator.feed(item):
+                    returned.add(step, result, first)
+        self._newest, images = outcome or self._newest, returned.images
+        heard = feedback.of_images(step.name, self._newest.origin, returned.feedback)
         self._waiting += [outcome] if outcome else []
         keys, places = [{image.key for image in each.images} for each in self._waiting], [0]
-        for image in returned:
+        for image in images:
             places.append(next((n for n in range(places[-1], len(keys)) if image.key in keys[n]), places[-1]))
+        if outcome and not images and any(each.repeat for each in heard):  # its counters will come again
+            self._waiting[-1], keys[-1] = replace(outcome, images=(), maps=(), comes_again=True), set()
         # A frame that has no images waits only for those before it.
-        count = max(len(keys) if outcome is None else 0, places[-1] + bool(returned))
+        count = max(len(keys) if outcome is None else 0, places[-1] + bool(images))
         count = next((n for n in range(count, len(keys)) if keys[n]), max(count, len(keys)))
         done = []
         for index in range(count):
             self._last = self._waiting.popleft() if self._waiting else replace(self._last, maps=())
-            own = [image for image, place in zip(returned, places[1:], strict=True) if place == index]
-            done.append(_outcome(self._configured, [self._last], own, (time.perf_counter() - started) / count))
-        return done
+            own = [image for image, place in zip(images, places[1:], strict=True) if place == index]
+            done.append(_outcome(self._configured, self._last, own, (time.perf_counter() - started) / count))
+        return [*heard, *done]
 
-    def _turns(self, outcome: Outcome | None) -> Iterator[tuple[tuple[Feeder[Image, Any], Image], Image | None]]:
+    def _turns(self, outcome: Outcome | None) -> Iterator[tuple[_Generator, Image | list[Image] | None]]:
+        step, parameters = self._configured.step, self._configured.parameters
         if outcome is None:
             yield from ((each, None) for each in self._generators.values())
-        for image in outcome.images if outcome else ():
-            if (key := (series_of(image), int(image.header["slice"]))) not in self._generators:
-                step, parameters = self._configured.step, self._configured.parameters
-                self._generators[key] = Feeder(partial(_yielded, step, parameters)), image
-            yield self._generators[key], image
+        for given in _groups(step, outcome.images) if outcome else ():
+            key = series_of(given[0]), step.counter != "slice" and int(given[0].header["slice"])
+            if key not in self._generators:
+                self._generators[key] = Feeder(partial(_yielded, step, parameters)), given
+            yield self._generators[key], given if step.group else given[0]
 
 
-def _yielded(step: ImageStep, parameters: Any, images: Iterator[Image]) -> Iterable[Any]:
+def _yielded(step: ImageStep, parameters: Any, images: Iterator[Any]) -> Iterable[Any]:
     returned = step.apply(images, parameters)
     return returned if isinstance(returned, Iterable) else [returned]
 
 
-def _outcome(configured: ConfiguredStep, given: Sequence[Outcome], returned: list[Image], seconds: float) -> Outcome:
-    step, first = configured.step, next((each for each in given if each.images), given[0])
-    own = {series_of(image) for outcome in given for image in outcome.images}
+def _outcome(configured: ConfiguredStep, given: Outcome, returned: list[Image], seconds: float) -> Outcome:
+    step, own = configured.step, {series_of(image) for image in given.images}
     main = [_finished(image, step) for image in returned if series_of(image) in own]
     further = [_finished(image, step) for image in returned if series_of(image) not in own]
-    if configured.drops_phase and first.reconstructed:
+    if configured.drops_phase and given.reconstructed:
         main = [_windowed(image.with_pixels(np.abs(image.data))) if _is_complex(image) else image for image in main]
     if not main:  # the step returned only new series, so the next step gets those
         main, further = further, []
     return replace(
-        first,
+        given,
         images=tuple(main),
-        maps=(*(image for outcome in given for image in outcome.maps), *further),
-        algorithm="+".join(filter(None, [first.algorithm, step.name])),
-        seconds=sum(outcome.seconds for outcome in given) + seconds,
-        notices=(),
+        maps=(*given.maps, *further),
+        algorithm="+".join(filter(None, [given.algorithm, step.name])),
+        seconds=given.seconds + seconds,
     )
 
 
-def _groups(step: ImageStep, images: list[Image]) -> list[list[Image]]:
+def _groups(step: ImageStep, images: Sequence[Image]) -> list[list[Image]]:
     if (counter := step.counter) is None:
         return [[image] for image in images]
     groups = defaultdict(list)
@@ -111,24 +138,21 @@ def _groups(step: ImageStep, images: list[Image]) -> list[list[Image]]:
     return list(groups.values())
 
 
-def _checked(step: ImageStep, returned: object, given: list[Image]) -> list[Image]:
-    several = isinstance(returned, Iterable) and not isinstance(returned, np.ndarray | str | dict)
-    images = list(returned) if several and isinstance(returned, Iterable) else [returned]
-    for image in images:
-        if not isinstance(image, Image):
-            raise ScanError(
-                f"{step.name} returned {type(image).__name__}; expected an Image or a list of them, "
-                "as image.with_pixels(pixels) makes"
-            )
-        shape, wanted = image.data.shape[2:], given[0].data.shape[2:]
-        turned = not np.array_equal(image.header["read_dir"], given[0].header["read_dir"])
-        if shape == wanted[::-1] and not turned and all(shape != each.data.shape[2:] for each in given):
-            raise ScanError(f"{step.name} returned pixels of shape {shape}; expected (y, x) = {wanted}, not transposed")
-        if image.data.nbytes > limits.MESSAGE_BYTES - limits.HEADER_BYTES:
-            raise ScanError(f"{step.name} returned an image of {image.data.nbytes:,} bytes, more than a message holds")
-        if not np.isfinite(image.data).all() and all(np.isfinite(each.data).all() for each in given):
-            raise ScanError(f"{step.name} made an image with NaN or infinite values")
-    return images  # type: ignore[return-value]
+def _checked(step: ImageStep, image: object, given: list[Image]) -> Image:
+    if not isinstance(image, Image):
+        raise ScanError(
+            f"{step.name} returned {type(image).__name__}; expected an Image or a list of them, "
+            "as image.with_pixels(pixels) makes"
+        )
+    shape, wanted = image.data.shape[2:], given[0].data.shape[2:]
+    turned = not np.array_equal(image.header["read_dir"], given[0].header["read_dir"])
+    if shape == wanted[::-1] and not turned and all(shape != each.data.shape[2:] for each in given):
+        raise ScanError(f"{step.name} returned pixels of shape {shape}; expected (y, x) = {wanted}, not transposed")
+    if image.data.nbytes > limits.MESSAGE_BYTES - limits.HEADER_BYTES:
+        raise ScanError(f"{step.name} returned an image of {image.data.nbytes:,} bytes, more than a message holds")
+    if not np.isfinite(image.data).all() and all(np.isfinite(each.data).all() for each in given):
+        raise ScanError(f"{step.name} made an image with NaN or infinite values")
+    return image
 
 
 def _finished(image: Image, step: ImageStep) -> Image:
