@@ -35,13 +35,14 @@ def require_array(name: str, array: np.ndarray, dtype: np.dtype | type, shape: t
 class Gradients:
     """What the gradient coils played for each readout of a batch, from the centre of its excitation."""
 
-    amplitudes_t_per_m: np.ndarray  # (readout, axis, point) float32; read and phase axes; linear in between
+    amplitudes_t_per_m: np.ndarray  # (readout, axis, point) float32: read, phase and, in 3D, slice; linear between
     raster_s: float
     adc_start_s: float  # the time of the first sample; the rest follow at the readout's dwell time
     first: int = 0
 
     def __post_init__(self) -> None:
-        require_array("the gradient waveform", self.amplitudes_t_per_m, np.float32, ("readout", 2, "point"))
+        axes = 3 if self.amplitudes_t_per_m.shape[1:2] == (3,) else 2
+        require_array("the gradient waveform", self.amplitudes_t_per_m, np.float32, ("readout", axes, "point"))
         if not (0 < self.raster_s < 1 and 0 <= self.adc_start_s < 1e3):
             raise InputError(f"gradient raster {self.raster_s} s, ADC start {self.adc_start_s} s: out of range")
 

@@ -3,7 +3,6 @@
 import math
 import operator
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +13,7 @@ from protocol.errors import InputError
 from recon_server.algorithms.interface import Algorithm, Estimate
 from recon_server.assembly.assembled import Kspace
 from recon_server.assembly.shots import check_trajectory
+from recon_server.assembly.stacks import stacked, unstacked
 from recon_server.frame import Frame
 from recon_server.frames.inspection import NO_ECHO, Content, inspect
 from recon_server.frames.slabs import PlaneLayout, Slab
@@ -39,12 +39,14 @@ def reconstruct(
 
     Args:
         kspace: (coil, ky, kx) or (coil, kz, ky, kx) with zeros where nothing was acquired, or
-            (coil, shot, sample) with a trajectory. One coil of a 2D frame may come without its axis.
+            (coil, shot, sample) with a trajectory, or (coil, kz, shot, sample) for a stack with the same trajectory in
+            each partition. One coil of a 2D frame may come without its axis.
         algorithm: a name from `recon-server algorithms`, a chain such as "grappa+pocs", a function from a Frame to an
             Estimate, or an Algorithm.
-        trajectory: (shot, sample, 2) as (kx, ky) in cycles per pixel, within ±0.5.
+        trajectory: (shot, sample, 2) as (kx, ky) or (shot, sample, 3) as (kx, ky, kz), in cycles per pixel
+            within ±0.5.
         shape: (y, x) or (z, y, x) of the image. Cartesian k-space is zero-filled to it; a trajectory needs it.
-        reference: a separate, fully sampled calibration scan of the same FOV, with the axes of `kspace`.
+        reference: a separate, fully sampled calibration scan of the same FOV, as (coil, ky, kx) or (coil, kz, ky, kx).
         density: (shot, sample) density weights, in place of computed ones.
         parameters: the algorithm's.
 
@@ -59,21 +61,23 @@ def reconstruct(
     if recipe.common.gating or recipe.common.shots_per_frame:
         raise InputError("gating and shots_per_frame sort the readouts of a scan: use scanner_sim.replay")
     samples = _coil_array(kspace, "kspace")
-    block = None if reference is None else _coil_array(reference, "reference", like=samples)
+    path = None if trajectory is None else _numbers(trajectory, "trajectory", np.float32)
+    volume = samples.ndim == 4 or (path is not None and path.shape[2:] == (3,))
+    block = None if reference is None else _coil_array(reference, "reference", len(samples), 3 + volume)
     with running_job():
-        if samples.ndim == 4 and trajectory is None:
+        if path is not None:
+            # An array that the caller gives for the image, such as maps, would not fit the slices of a stack.
+            whole = recipe.takes_volumes or any(getattr(value, "ndim", 0) > 2 for value in parameters.values())
+            slab = _noncartesian(_shots(samples, path, density, shape), block, shape, whole)
+        elif volume:
             slab = _volume(samples, block, shape, recipe.takes_volumes)
         else:
-            frame = (
-                Frame(samples, acquired(samples), samples.shape[1:])
-                if trajectory is None
-                else _noncartesian(samples, trajectory, density, shape)
-            )
-            slab = Slab.of(replace(frame, reference=block), frame.shape if shape is None else _image_shape(shape, "yx"))
+            frame = Frame(samples, acquired(samples), samples.shape[1:], reference=block)
+            slab = Slab.of(frame, frame.shape if shape is None else _image_shape(shape, "yx"))
         planes = reconstruct_slab(SlabCalibration(recipe, slab), slab, lambda plane: plane, first=True)
     if not planes:
         raise InputError("the algorithm returned Feedback and no Estimate, and there is no scan to steer", "algorithm")
-    result = VolumeReconstruction(planes, slab.layout, slab.kspace) if samples.ndim == 4 else planes[0]
+    result = VolumeReconstruction(planes, slab.layout, slab.kspace) if volume else planes[0]
     found = inspect(slab.kspace)
     result.warnings += [*found.warnings, *[NO_ECHO] * (found.content is Content.NOISE)]
     return result
@@ -95,7 +99,7 @@ def _numbers(values: ArrayLike, name: str, dtype: type) -> np.ndarray:
     return np.ascontiguousarray(array, dtype)
 
 
-def _coil_array(values: ArrayLike, name: str, like: np.ndarray | None = None) -> np.ndarray:
+def _coil_array(values: ArrayLike, name: str, coils: int | None = None, axes: int | None = None) -> np.ndarray:
     array = _numbers(values, name, np.complex64)
     if array.ndim not in (2, 3, 4) or not array.size:
         raise InputError(
@@ -103,10 +107,10 @@ def _coil_array(values: ArrayLike, name: str, like: np.ndarray | None = None) ->
         )
     array = array[None] if array.ndim == 2 else array
     limits.require_at_most(f"the number of coils (the first axis of {name})", len(array), limits.COILS)
-    if like is not None and array.ndim != like.ndim:
-        raise InputError(f"{name} has shape {array.shape}, and must have the {like.ndim} axes of kspace")
-    if like is not None and len(array) != len(like):
-        raise InputError(f"{name} has {len(array)} coils and kspace has {len(like)}")
+    if axes and array.ndim != axes:
+        raise InputError(f"{name} has shape {array.shape}, and must have the {axes} axes of the coils' images")
+    if coils and len(array) != coils:
+        raise InputError(f"{name} has {len(array)} coils and kspace has {coils}")
     if not np.isfinite(array.view(np.float32)).all():
         raise InputError(f"{name} holds NaN or infinite samples")
     if not array.any():
@@ -125,16 +129,28 @@ def _image_shape(shape: tuple[int, ...], axes: str) -> tuple[int, ...]:
     return sizes
 
 
-def _noncartesian(
-    samples: np.ndarray, trajectory: ArrayLike, density: ArrayLike | None, shape: tuple[int, ...] | None
-) -> Frame:
-    if samples.ndim == 4:
-        raise InputError(f"kspace has shape {samples.shape}; with a trajectory, expected (coil, shot, sample)")
+def _shots(samples: np.ndarray, path: np.ndarray, density: ArrayLike | None, shape: tuple[int, ...] | None) -> Kspace:
     if shape is None:
-        raise InputError("a trajectory needs shape=(y, x), since its unit is cycles per pixel")
-    path = _numbers(trajectory, "trajectory", np.float32)
-    check_trajectory(path, samples.shape[1:])
+        raise InputError("a trajectory needs shape=(y, x) or (z, y, x), since its unit is cycles per pixel")
+    axes = 3 if samples.ndim == 3 and np.size(shape) == 3 else 2
+    check_trajectory(path, (*samples.shape[-2:], axes))
     weights = None if density is None else _numbers(density, "density", np.float32)
     if weights is not None and (weights.shape != path.shape[:2] or not np.isfinite(weights).all()):
         raise InputError(f"density must be finite and of shape {path.shape[:2]}; it has shape {weights.shape}")
-    return Frame(samples, np.ones(path.shape[:2], bool), _image_shape(shape, "yx"), trajectory=path, density=weights)
+    data = samples.swapaxes(0, 1) if samples.ndim == 4 else samples[None]
+    acquired_shots = np.asarray(data.any(axis=(1, 3))) if samples.ndim == 4 else np.ones((1, len(path)), bool)
+    return Kspace(data, np.repeat(acquired_shots[..., None], path.shape[1], axis=2), path, weights)
+
+
+def _noncartesian(kspace: Kspace, block: np.ndarray | None, shape: Any, whole: bool) -> Slab:
+    volume = kspace.has_kz or len(kspace.data) > 1
+    size = _image_shape(shape, "zyx") if volume else (1, *_image_shape(shape, "yx"))
+    if len(kspace.data) > size[0]:
+        raise InputError(f"kspace has {len(kspace.data)} partitions, and shape has only {size[0]} slices")
+    kspace = unstacked(kspace, size[0])
+    if volume and not whole:
+        kspace = stacked(kspace, size[0]) or kspace
+    blocks = None if block is None else block.swapaxes(0, 1) if volume else block[None]
+    reference = None if blocks is None else Kspace(blocks, np.ones_like(blocks[:, 0], bool))
+    frame = Frame(kspace.data[0], kspace.mask[0], size[1:], trajectory=kspace.trajectory, density=kspace.density)
+    return Slab(frame, kspace, reference, PlaneLayout(size, size))

@@ -36,14 +36,15 @@ class Frame:
     """The data of one image: whitened where a noise scan came, and free of readout oversampling.
 
     A volume comes as its slices or, where kz is undersampled, as its planes across the readout, whose two axes are
-    then ky and kz. An algorithm with `volumes=True` gets it whole, with kz before each ky. Treat arrays as read-only.
+    then ky and kz. An algorithm with `volumes=True` gets it whole, with kz before each ky. So does any algorithm for
+    a 3D trajectory that is no stack. Treat arrays as read-only.
     """
 
     kspace: np.ndarray  # complex64 (coil, ky, kx), zero where not acquired; or (coil, shot, sample)
     mask: np.ndarray  # bool (ky, kx) or (shot, sample): what was acquired
     shape: tuple[int, ...]  # (y, x) or (z, y, x) of the image
     _: KW_ONLY
-    trajectory: np.ndarray | None = None  # (shot, sample, 2): (kx, ky) in cycles per pixel; None if Cartesian
+    trajectory: np.ndarray | None = None  # (shot, sample, axis): kx, ky, any kz, in cycles per pixel; or None
     density: np.ndarray | None = None  # (shot, sample): the density weights that came with the scan
     reference: np.ndarray | None = None  # (coil, ky, kx): a fully sampled centre of k-space at the same FOV
     compression: np.ndarray | None = None  # (virtual coil, physical coil): the compression matrix, if any

@@ -14,6 +14,7 @@ from recon_server.algorithms.partial_fourier.completion import needs_unfolding
 from recon_server.algorithms.sparse import SPARSE
 from recon_server.assembly.assembled import AssembledFrame, Kspace
 from recon_server.frame import Frame
+from recon_server.frames.cutter import image_layout
 from recon_server.numerics.sampling import has_gaps
 
 NAME = "auto"
@@ -58,7 +59,7 @@ def candidates(encoding: Encoding) -> tuple[Algorithm, ...]:
 
 
 def may_be_real_time(first: AssembledFrame) -> bool:
-    """Whether the scan is an undersampled 2D series of related frames, whose sampling may change.
+    """Whether the scan is an undersampled series of related frames, whose sampling may change.
 
     Regular lines with a calibration of their own are not: waiting for a second frame would delay the usual scan.
     """
@@ -68,9 +69,9 @@ def may_be_real_time(first: AssembledFrame) -> bool:
     )
     if not repeats or first.scan.diffusion_counter or encoding.multiband or encoding.trajectory == "epi":
         return False
-    if len(kspace.data) > 1 or kspace.data.shape[1] < 2 or kspace.density is not None:
+    if (len(kspace.data) > 1 and kspace.trajectory is None) or kspace.data.shape[1] < 2 or kspace.density is not None:
         return False
-    frame = _first_plane(first)
+    frame = _central_plane(first)
     if kspace.trajectory is not None:
         return noncartesian.choose(frame) == SPARSE.name
     if first.has_lost_lines or not needs_unfolding(frame.mask):
@@ -86,12 +87,13 @@ def needs_other_frames(phase: AssembledFrame) -> bool:
         return False
     if phase.kspace.trajectory is None:
         return has_gaps(phase.kspace.phase_plane)
-    return noncartesian.choose(_first_plane(phase)) == SPARSE.name
+    return noncartesian.choose(_central_plane(phase)) == SPARSE.name
 
 
-def _first_plane(frame: AssembledFrame) -> Frame:
-    kspace = frame.kspace
-    return Frame(kspace.data[0], kspace.mask[0], frame.encoding.recon.matrix[1::-1], trajectory=kspace.trajectory)
+def _central_plane(frame: AssembledFrame) -> Frame:
+    kspace, centre = frame.kspace, len(frame.kspace.data) // 2
+    shape = image_layout(frame.encoding, kspace).zero_filled if kspace.has_kz else frame.encoding.recon.matrix[1::-1]
+    return Frame(kspace.data[centre], np.any(kspace.mask, axis=0), shape, trajectory=kspace.trajectory)
 
 
 def sampling_changes(first: Kspace, second: Kspace) -> bool:

@@ -12,17 +12,25 @@ SliceKey = tuple[int, int]  # encoding, slice
 
 @dataclass(frozen=True, eq=False)
 class Kspace:
-    """A volume on the grid. A 2D frame has one partition, and a non-Cartesian one has shots in place of lines."""
+    """A volume on the grid. A 2D frame has one partition, and a non-Cartesian one has shots in place of lines.
+
+    A stack has the same shots in each partition. Any other non-Cartesian volume has one, and a trajectory with a kz.
+    """
 
     data: np.ndarray  # (kz, coil, ky, kx), zero where not acquired
     mask: np.ndarray  # (kz, ky, kx): what was acquired
-    trajectory: np.ndarray | None = None  # (shot, sample, 2) in cycles per pixel
+    trajectory: np.ndarray | None = None  # (shot, sample, 2 or 3) in cycles per pixel
     density: np.ndarray | None = None  # (shot, sample)
     readouts: np.ndarray | None = None  # (kz, ky): each line's place among its frame's headers; −1 if not acquired
     noise_variance: float | None = 1.0  # of a sample, if its readouts were whitened
     # Only for EPI without phase correction: which (kz, ky) lines ran backwards, and `Lines.sweep`.
     backwards: np.ndarray | None = None
     sweep: np.ndarray | None = None
+
+    @property
+    def has_kz(self) -> bool:
+        """Whether it is a volume that cannot be cut into planes."""
+        return self.trajectory is not None and self.trajectory.shape[-1] == 3
 
     @property
     def phase_plane(self) -> np.ndarray:

@@ -22,13 +22,15 @@ class Coverage:
     at the end of an average, a segment or a partition.
     """
 
-    def __init__(self, encoding: Encoding, cartesian: bool, averaged: bool, quota: int | None = None) -> None:
-        """With a `quota`, a frame is that many readouts, whichever they are."""
+    def __init__(
+        self, encoding: Encoding, cartesian: bool, averaged: bool, quota: int | None = None, stack: bool = False
+    ) -> None:
+        """With a `quota`, a frame is that many readouts, whichever they are. A `stack` fills the matrix along z."""
         self._quota = quota
         stated = encoding.stated_steps(Y)
         self._stated, self._partitions_stated = stated is not None, encoding.stated_steps(Z) is not None
         self._lines = encoding.steps(Y) if cartesian else stated or Limit()
-        self._partitions = encoding.steps(Z) if cartesian else Limit()
+        self._partitions = encoding.steps(Z) if cartesian or stack else encoding.stated_steps(Z) or Limit()
         self._cartesian = cartesian
         self._encoding, (self._spacing, partition_spacing) = encoding, encoding.acceleration
         self._calibrated_elsewhere = encoding.calibration in ("separate", "interleaved") or not cartesian
@@ -76,6 +78,8 @@ class Coverage:
             return self._quota - self.readouts
         if not self._is_volume:
             return 0 if self.scattered else self._lacking(self._parts)
+        if not self._cartesian:
+            return self._lacking_in_stack(self._parts)
         acquired, inner = (self._counts > 0) | self._calibration_only, ellipse(self._encoding)
         if (expected := expected_lines(acquired, self._encoding, self._calibrating)) is not None:
             return int(np.count_nonzero(expected & inner & ~acquired))
@@ -123,12 +127,21 @@ class Coverage:
         numbered_on = not self._cartesian and self._flagged and seen.start > max(seen.stop - seen.start, _FEW_SHOTS)
         return int(lacking[:, seen.start if numbered_on else 0 :].sum())
 
+    def _lacking_in_stack(self, visits: int) -> int:
+        """Each partition should have every shot, or as many as the fullest if the header does not count them."""
+        counts = self._counts[lattice(np.any(self._counts, axis=1), self._encoding.acceleration[1])]
+        if not self._stated:
+            return int((counts.max() - counts).sum())
+        return int(np.maximum(visits - counts[:, lattice(np.any(counts, axis=0), self._spacing)], 0).sum())
+
     @property
     def complete(self) -> bool:
         if self._quota:
             return self.readouts >= self._quota
         if not self.readouts or (self.due > 1 and not self._flagged):
             return False
+        if self._is_volume and not self._cartesian:
+            return not self._lacking_in_stack(self._visits)
         acquired = (self._counts > 0) | self._calibration_only
         if len(acquired) > 1:
             expected = expected_lines(acquired, self._encoding, self._calibrating)

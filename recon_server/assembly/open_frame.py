@@ -7,8 +7,8 @@ import numpy as np
 from protocol import limits
 from protocol.data import Waveform
 from protocol.errors import InputError
-from protocol.header import ScanHeader
-from protocol.records import LINE, READOUT_HEADER, Flag, flagged
+from protocol.header import Encoding, ScanHeader
+from protocol.records import LINE, PARTITION, READOUT_HEADER, Flag, flagged
 from recon_server.assembly.assembled import AssembledFrame, Kspace
 from recon_server.assembly.averages import merge_averages
 from recon_server.assembly.cartesian import KspaceBuffer
@@ -33,7 +33,8 @@ class OpenFrame:
         self._waveforms: list[Waveform] = []
         self._whitened = first.whitened
         self.numbers: list[np.ndarray] = []
-        self.coverage = Coverage(encoding, self._cartesian, scan.diffusion_counter != "average", quota)
+        stack = isinstance(first.samples, Shots) and _may_be_stack(encoding, first.samples)
+        self.coverage = Coverage(encoding, self._cartesian, scan.diffusion_counter != "average", quota, stack)
         self.nbytes = self.coverage.nbytes
         self.phase_correction: list[np.ndarray] = []  # the numbers of those lines
         self.first_average = int(first.headers["idx"]["average"][0])
@@ -107,6 +108,12 @@ class OpenFrame:
             missing=self.coverage.missing,
             alternating=self._echo_train and _lines_alternate(headers),
         )
+
+
+def _may_be_stack(encoding: Encoding, first: Shots) -> bool:
+    """For a header with no limits for the partitions: it has a depth, and the shot stays at one kz."""
+    deep = encoding.recon.matrix[Z] > max(1, encoding.count("slice"))
+    return deep and PARTITION not in encoding.limits and not np.diff(first.trajectory[0, :, 2:3], axis=0).any()
 
 
 def _lines_alternate(headers: np.ndarray) -> bool:

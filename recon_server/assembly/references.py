@@ -177,7 +177,14 @@ class ReferenceGate:
         embedded = first.kspace.trajectory is None and first.encoding.calibration == "embedded"
         # Imaging lines next to the flagged ones may make the frame's own calibration region the larger one.
         extended = embedded and block.data.shape[2] <= _calibration_lines(first)
-        return None if extended or block.data.shape[:2] != first.kspace.data.shape[:2] else block
+        return block if not extended and _suits(block, first.kspace) else None
+
+
+def _suits(reference: Kspace, frame: Kspace) -> bool:
+    if frame.trajectory is None or not (frame.has_kz or len(frame.data) > 1):
+        return reference.data.shape[:2] == frame.data.shape[:2]
+    # A 2D prescan of a volume shows only the sum of its slices.
+    return reference.data.shape[1] == frame.data.shape[1] and bool(reference.mask.any(axis=(1, 2)).sum() > 1)
 
 
 def _calibration_lines(frame: AssembledFrame) -> int:

@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from protocol import limits
-from protocol.records import LINE
+from protocol.records import LINE, PARTITION
 
 _CONTINUOUS = 3.0  # a segment continues a shot if it starts within this many sample spacings of its end
 
@@ -16,6 +16,7 @@ class Shot:
     data: np.ndarray  # (coil, sample)
     trajectory: np.ndarray  # (sample, column)
     readout: int  # the place of its first readout among the frame's headers
+    partition: int = 0  # its counter
 
     def __len__(self) -> int:
         return len(self.trajectory)
@@ -29,7 +30,7 @@ def join_segments(readouts: list[Shot], counters: np.ndarray) -> list[Shot]:
     """Shots from their readouts, which have the MRD `counters`. Other uses of the segment counter are left alone."""
     if (counters["segment"] == counters["segment"][0]).all():
         return readouts
-    keys = counters[[LINE, "average", "segment"]].tolist()
+    keys = counters[[PARTITION, LINE, "average", "segment"]].tolist()
     chains: list[list[Shot]] = []
     follower = None
     for index in sorted(range(len(keys)), key=keys.__getitem__):
@@ -37,19 +38,23 @@ def join_segments(readouts: list[Shot], counters: np.ndarray) -> list[Shot]:
             chains[-1].append(readouts[index])
         else:
             chains.append([readouts[index]])
-        step, average, segment = keys[index]
-        follower = step, average, segment + 1
+        *shot, segment = keys[index]
+        follower = *shot, segment + 1
     return [
-        Shot(np.hstack([part.data for part in chain]), np.vstack([part.trajectory for part in chain]), chain[0].readout)
+        replace(
+            chain[0],
+            data=np.hstack([part.data for part in chain]),
+            trajectory=np.vstack([part.trajectory for part in chain]),
+        )
         for chain in chains
     ]
 
 
 def average_repeats(shots: list[Shot]) -> list[Shot]:
-    """Average the shots that have the same trajectory. Averages with different trajectories are all kept."""
-    repeats: dict[bytes, list[Shot]] = {}
+    """Average the shots with the same trajectory and partition. Averages with different trajectories are all kept."""
+    repeats: dict[tuple[int, bytes], list[Shot]] = {}
     for shot in shots:
-        repeats.setdefault(shot.trajectory.tobytes(), []).append(shot)
+        repeats.setdefault((shot.partition, shot.trajectory.tobytes()), []).append(shot)
     return [
         replace(same[0], data=np.mean([shot.data for shot in same], axis=0)) if len(same) > 1 else same[0]
         for same in repeats.values()

@@ -9,16 +9,17 @@ import numpy as np
 
 from protocol.errors import InputError
 from recon_server.frame import Frame
-from recon_server.numerics.fourier import fft, ifft, positions, radii
+from recon_server.numerics.fourier import distances, fft, ifft, last_axes, positions, radii
 from recon_server.operators.density import Weighting, acquired_points
 from recon_server.operators.encoding import NonUniformFourier
 from recon_server.operators.nufft import Nufft
 from recon_server.solvers.conjugate_gradients import conjugate_gradients
 
-CENTRE = 24  # samples of k-space across the result
-_RADIUS = 18  # steps of 1 / FOV within which samples are fitted
+# By the number of axes. A volume has far more samples within a radius, and cannot afford as large a one.
+CENTRE = {2: 24, 3: 10}  # samples of k-space across the result
+_RADIUS = {2: 18, 3: 8}  # steps of 1 / FOV within which samples are fitted
+_GRID = {2: 48, 3: 20}
 _WIDENING = 1.25  # of the FOV, so that the sensitivities need not be periodic in it
-_GRID = 48
 _SMOOTHNESS = 2.0, 3.0  # a sensitivity's spectrum falls as (1 + (k / a)²) ** −b, for these a and b
 _DATA_NORM = 100.0
 _STEPS = 12
@@ -29,38 +30,40 @@ _TOLERANCE = 0.05
 
 
 def centre_of_kspace(frame: Frame) -> np.ndarray:
-    """Fully sampled (coil, ky, kx) at the FOV of the frame's shape."""
+    """Fully sampled (coil, ky, kx) or (coil, kz, ky, kx) at the FOV of the frame's shape."""
     if frame.trajectory is None:
         grid_points = np.stack(np.meshgrid(*map(positions, frame.shape[::-1])), axis=-1).astype(np.float32)
         frame, density = replace(frame, trajectory=grid_points), frame.mask
     else:
         density = Weighting(frame)(frame).weights
-    steps, samples = acquired_points(frame) * np.array(frame.shape[::-1], np.float32), frame.kspace[:, frame.mask]
-    central = np.hypot(*steps.T) <= _RADIUS
-    if not samples[:, central].any():
+    steps = acquired_points(frame) * np.array(frame.shape[::-1], np.float32)
+    axes = len(frame.shape)
+    central, grid = distances(steps) <= _RADIUS[axes], (_GRID[axes],) * axes
+    samples = frame.kspace.reshape(len(frame.kspace), -1)[:, np.flatnonzero(frame.mask)[central]]
+    if not samples.any():
         raise InputError("the coils cannot be calibrated: the scan has no signal at the centre of k-space")
-    weights, grid = density[frame.mask][central] * np.float32(_WIDENING**2), (_GRID, _GRID)
-    fourier = NonUniformFourier(steps[central] * (_WIDENING / _GRID), weights, grid)
-    gridded = fourier.adjoint(samples[:, central] / np.abs(samples).max() * np.sqrt(weights))
+    weights, per_step = density[frame.mask][central] * np.float32(_WIDENING**axes), _WIDENING / grid[0]
+    fourier = NonUniformFourier(steps[central] * per_step, weights, grid)
+    gridded = fourier.adjoint(samples / np.abs(samples).max() * np.sqrt(weights))
     images = _invert(fourier, gridded * (_DATA_NORM / np.linalg.norm(gridded)))
-    ky, kx = np.meshgrid(*(np.arange(n) - n // 2 for n in np.minimum(frame.shape, CENTRE)), indexing="ij")
-    points = np.stack([kx.ravel(), ky.ravel()], axis=-1) * (_WIDENING / _GRID)
-    return Nufft(points, grid).forward(images).reshape(-1, *kx.shape)
+    size = [min(each, CENTRE[axes]) for each in frame.shape]
+    points = (np.indices(size).reshape(axes, -1).T - np.floor_divide(size, 2))[:, ::-1] * per_step
+    return Nufft(points, grid).forward(images).reshape(-1, *size)
 
 
 def _invert(fourier: NonUniformFourier, gridded: np.ndarray) -> np.ndarray:
     """The coil images, by Gauss-Newton steps. The unknowns are the image, then each coil's weighted spectrum."""
-    width, power = _SMOOTHNESS
-    smooth = np.fft.ifftshift((1 + (radii(gridded.shape[1:]) * _GRID / width) ** 2) ** -power).astype(np.float32)
+    (width, power), grid = _SMOOTHNESS, gridded.shape[1:]
+    smooth, axes = np.fft.ifftshift((1 + (radii(grid) * grid[0] / width) ** 2) ** -power).astype("f4"), last_axes(grid)
 
     def coils(unknowns: np.ndarray) -> np.ndarray:
-        return ifft(unknowns[1:] * smooth, reuse=True)
+        return ifft(unknowns[1:] * smooth, axes, reuse=True)
 
     def step(unknowns: np.ndarray, weight: float) -> np.ndarray:
         image, maps = unknowns[0], coils(unknowns)
 
         def adjoint(images: np.ndarray) -> np.ndarray:
-            spectra = fft(images * image.conj(), reuse=True) * smooth
+            spectra = fft(images * image.conj(), axes, reuse=True) * smooth
             return np.concatenate([(images * maps.conj()).sum(axis=0, keepdims=True), spectra])
 
         def normal(change: np.ndarray) -> np.ndarray:

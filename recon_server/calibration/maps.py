@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Annotated, Any
 
 import numpy as np
+import scipy
 from pydantic import Field, PlainValidator, WithJsonSchema
 
 from protocol.errors import InputError
@@ -14,18 +15,20 @@ from recon_server.calibration.joint_estimation import centre_of_kspace
 from recon_server.calibration.noise import noise_variance
 from recon_server.calibration.subspace import PatchSubspace
 from recon_server.frame import Frame
-from recon_server.numerics.coils import distinct_coils, magnitude_image, root_sum_of_squares
-from recon_server.numerics.fourier import fast_length, filtered, hann_disc, resize, to_image
+from recon_server.numerics.coils import coil_power, distinct_coils, root_sum_of_squares
+from recon_server.numerics.fourier import distances, fast_length, filtered, hann_disc, last_axes, resize, to_image
+from recon_server.numerics.sampling import partition_steps
 from recon_server.operators.density import Weighting, acquired_points, covered_mask
 from recon_server.runtime.threads import checkpoint
 
-_CALIBRATION = 96  # samples along each axis; further out there is mostly noise
+_CALIBRATION = {2: 96, 3: 20}  # samples along each of so many axes; further out there is mostly noise
 _KERNELS, _SMALL_REGION = (4, 6), 32 * 32  # samples; a small region has too few patches for the larger kernel
+_VOLUME_KERNEL = 3
 _MARGIN = 8  # unknown samples around Cartesian k-space, which keep the FFT's wrap-around away from the data
 _FEWEST_PRESCAN_LINES = 8
 _BRIGHT_BORDER = 0.5  # of the whole image's RMS: a brighter border means that the object extends past the FOV
 _WIDER = 1.5
-_CENTRE, _WIDEST_GAP = 10, 3.3  # steps of 1 / FOV
+_CENTRE, _WIDEST_GAP = {2: 10, 3: 4}, 3.3  # steps of 1 / FOV; the first by the number of axes
 _FEWEST_EQUATIONS = 0.85  # for each unknown; the prior makes up for a small shortfall
 _NO_MAPS = (
     "the image is aliased: the centre of k-space is too sparsely sampled to give the coils' sensitivities; "
@@ -38,11 +41,11 @@ def _as_maps(value: Any) -> np.ndarray | None:
         return None
     if not isinstance(value, np.ndarray) or value.dtype.kind not in "iufc":
         raise InputError("maps must be a NumPy array, which only recon_server.reconstruct can take", "maps")
-    if value.ndim not in (3, 4):
+    if value.ndim not in (3, 4, 5):
         raise InputError(f"maps has shape {value.shape}; expected (coil, y, x) or (set, coil, y, x)", "maps")
     if not (np.isfinite(value).all() and value.any()):
         raise InputError("maps must be finite, and not all zero", "maps")
-    return value.reshape(-1, *value.shape[-3:]).astype(np.complex64)
+    return value.astype(np.complex64)
 
 
 Maps = Annotated[Any, PlainValidator(_as_maps), WithJsonSchema({"anyOf": [{"type": "array"}, {"type": "null"}]})]
@@ -78,7 +81,7 @@ def sensitivities(
 ) -> Sensitivities:
     """`jointly` treats a Cartesian centre like a trajectory's. It may then have gaps, or a moving object's ghosts."""
     if given is not None:
-        return _given(frame, given[:sets])
+        return _given(frame, given, sets)
     if frame.trajectory is None and not jointly:
         return from_subspace(patch_subspace(frame.calibration_data()), frame.shape, sets)
     if frame.trajectory is None:
@@ -100,7 +103,7 @@ def sensitivities(
 def maps_with_object_phase(frame: Frame, given: np.ndarray | None) -> np.ndarray:
     """(1, coil, y, x), through which the object is real: the `given` maps, or the prescan's own coil images."""
     if given is not None:
-        return _given(frame, given[:1]).maps()[0]
+        return _given(frame, given, 1).maps()[0]
     centre = resize(frame.calibration_data(), [min(*frame.calibration_data().shape[1:], *frame.shape)] * 2)
     images = to_image(resize(centre * hann_disc(centre.shape[1:]) / (np.abs(centre).max() or 1), frame.shape))
     return images[None] / np.maximum(root_sum_of_squares(images), np.finfo(np.float32).tiny)
@@ -112,18 +115,19 @@ def from_subspace(subspace: PatchSubspace, shape: Sequence[int], sets: int | Non
 
 
 def patch_subspace(calibration: np.ndarray) -> PatchSubspace:
-    centre = resize(calibration, np.minimum(calibration.shape[1:], _CALIBRATION).tolist())
-    kernel = _KERNELS[centre[0].size > _SMALL_REGION]
+    centre = resize(calibration, np.minimum(calibration.shape[1:], _CALIBRATION[calibration.ndim - 1]).tolist())
+    kernel = _KERNELS[centre[0].size > _SMALL_REGION] if centre.ndim == 3 else _VOLUME_KERNEL
     return PatchSubspace(centre, *(min(kernel, size // 3 + 1) for size in centre.shape[1:]))
 
 
-def _given(frame: Frame, maps: np.ndarray) -> Sensitivities:
+def _given(frame: Frame, maps: np.ndarray, sets: int | None) -> Sensitivities:
+    maps = (maps if maps.ndim > 1 + len(frame.shape) else maps[None])[:sets]
     wanted = len(frame.kspace) if frame.compression is None else frame.compression.shape[1], *frame.shape
     if maps.shape[1:] != wanted:
         what = "kspace has" if frame.trajectory is None else "the coils' images have"
         raise InputError(f"maps has shape {maps.shape[1:]} and {what} {wanted}", "maps")
     if frame.compression is not None:
-        maps = np.einsum("vc,scyx->svyx", frame.compression, maps, optimize=True)
+        maps = np.einsum("vc,sc...->sv...", frame.compression, maps, optimize=True)
     gain = np.linalg.norm(maps.astype(np.complex128), axis=1).astype(np.float32)
     return Sensitivities(maps / np.where(gain > 0, gain, 1)[:, None], frame.shape, noise_variance(frame), gain)
 
@@ -131,18 +135,35 @@ def _given(frame: Frame, maps: np.ndarray) -> Sensitivities:
 def _own_centre(frame: Frame) -> tuple[Frame, np.ndarray]:
     """The frame with the FOV to solve on, and a fully sampled centre of k-space at that FOV."""
     centre = centre_of_kspace(frame)
-    power = magnitude_image(centre * hann_disc(centre.shape[1:]), centre.shape[1:]) ** 2
-    if np.concatenate([power[0], power[:, 0]]).mean() < _BRIGHT_BORDER**2 * power.mean():
+    power = coil_power(to_image(centre * hann_disc(centre.shape[1:]), last_axes(frame.shape)))
+    bright = _BRIGHT_BORDER**2 * power.mean()
+    # Signal from outside the FOV has no pixel to go to, and would come back as streaks. Along a stack, it folds over.
+    in_plane = np.concatenate([power[..., 0, :], power[..., 0]], axis=-1).mean() >= bright
+    across = len(frame.shape) == 3 and power[0].mean() >= bright and not _has_partitions(frame)
+    if not (in_plane or across):
         return frame, centre
-    # Signal from outside the FOV has no pixel to go to, and would come back as streaks.
-    wider = replace(frame, shape=tuple(round(_WIDER * size) for size in frame.shape))
+    axes = zip(frame.shape, (across, in_plane, in_plane)[-len(frame.shape) :], strict=True)
+    wider = replace(frame, shape=tuple(round(_WIDER * size) if widened else size for size, widened in axes))
     return wider, centre_of_kspace(wider)
+
+
+def _has_partitions(frame: Frame) -> bool:
+    assert frame.trajectory is not None
+    return partition_steps(frame.trajectory, frame.mask, frame.shape[0]) is not None
 
 
 def _widest_central_gap(frame: Frame) -> float:
     """In steps of 1 / FOV, within the centre of k-space from which the coil maps are estimated."""
     checkpoint()
-    steps = acquired_points(frame) * frame.shape[::-1] @ (1, 1j)
-    near = np.unique(np.round(4 * steps[np.abs(steps) < 2 * _CENTRE]) / 4).astype(np.complex64)
-    probes = np.add.outer(*np.outer([1, 1j], np.linspace(-_CENTRE, _CENTRE, 41))).astype(np.complex64)
-    return 2 * max(np.abs(near - probe).min(initial=_CENTRE) for probe in probes[np.abs(probes) <= _CENTRE])
+    axes, radius = len(frame.shape), _CENTRE[len(frame.shape)]
+    steps = acquired_points(frame) * np.array(frame.shape[::-1], np.float32)
+    # On a grid of quarter steps, which reaches as far beyond the centre as a gap that matters.
+    half = round(4 * (radius + _WIDEST_GAP))
+    cells, empty = np.rint(4 * steps[distances(steps) < half / 4]).astype(int), np.ones((2 * half + 1,) * axes, bool)
+    empty[tuple(cells.T + half)] = False
+    if empty.all():
+        return np.inf
+    reach = np.minimum(radius, np.array(frame.shape[::-1]) / 2)  # a thin slab has few partitions
+    probes = np.moveaxis(np.indices([4 * radius + 1] * axes), 0, -1) / 2 - radius
+    probes = probes[distances(probes / reach) <= 1]
+    return scipy.ndimage.distance_transform_edt(empty)[tuple((4 * probes).astype(int).T + half)].max() / 2

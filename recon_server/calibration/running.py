@@ -6,7 +6,7 @@ from recon_server.calibration.espirit import Espirit, support
 from recon_server.calibration.joint_estimation import CENTRE
 from recon_server.calibration.maps import patch_subspace, sensitivities
 from recon_server.frame import Frame
-from recon_server.numerics.fourier import resize, to_kspace, unit_phase
+from recon_server.numerics.fourier import last_axes, resize, to_kspace, unit_phase
 from recon_server.operators.linear import CoilMaps, Operator
 
 _RENEWAL = 8  # frames
@@ -18,7 +18,9 @@ def can_calibrate(frame: Frame, shared: Frame) -> bool:
     """From a frame alone, or else from `shared`, which has the lines of the frames before it too."""
     if frame.trajectory is not None or frame.reference is not None or not shared.kspace.any():
         return bool(shared.kspace.any())
-    alone, together = (resize(np.any(each.mask, axis=1), [size]) for each, size in ((frame, 4), (shared, CENTRE // 2)))
+    alone, together = (
+        resize(np.any(each.mask, axis=1), [size]) for each, size in ((frame, 4), (shared, CENTRE[2] // 2))
+    )
     return bool((alone[1:] & alone[:-1]).any() or together.all())
 
 
@@ -44,7 +46,7 @@ class RunningMaps:
         if self._frames % _RENEWAL and self._frames not in (1, 2, 4):
             return False
         grid = self.mean.shape[1:]
-        centre = resize(to_kspace(self.mean), np.minimum(grid, CENTRE).tolist())
+        centre = resize(to_kspace(self.mean, last_axes(grid)), np.minimum(grid, CENTRE[len(grid)]).tolist())
         espirit = Espirit(patch_subspace(centre), grid, None if self._may_fold and self._frames >= _RENEWAL else 1)
         maps, eigenvalues = espirit.interpolate_maps(grid)
         # The maps' phase is arbitrary, and would make the images' phase jump.

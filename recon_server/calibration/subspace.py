@@ -1,5 +1,6 @@
 """The covariance of the patches of a calibration region, and its eigenvectors, for GRAPPA, PRUNO and ESPIRiT."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -11,6 +12,7 @@ from recon_server.numerics.matrices import eigh, eigvalsh, product
 from recon_server.runtime.threads import checkpoint, parallel_map
 
 _NOISE_ROWS = 3
+_MEMORY = "the calibration's memory in bytes (fewer virtual_coils or a smaller kernel shrink it)"
 
 
 class PatchCorrelations:
@@ -47,36 +49,48 @@ class PatchCorrelations:
     def _correlations(self, distance: int) -> np.ndarray:
         if distance not in self._by_distance:
             nbytes = 16 * self._rows * self._strips.shape[1] ** 2 * (1 + len(self._by_distance))
-            what = "the calibration's memory in bytes (fewer virtual_coils or a smaller kernel shrink it)"
-            limits.require_at_most(what, nbytes, limits.SCAN_MEMORY_BYTES)
+            limits.require_at_most(_MEMORY, nbytes, limits.SCAN_MEMORY_BYTES)
             self._by_distance[distance] = product(self._strips[: self._rows - distance], self._conjugates[distance:])
         return self._by_distance[distance]
 
 
 class PatchSubspace:
-    """The eigenvectors of the covariance of all `height` x `width` patches of (coil, ky, kx)."""
+    """The eigenvectors of the covariance of all patches of (coil, ky, kx) or (coil, kz, ky, kx)."""
 
-    def __init__(self, calibration: np.ndarray, height: int, width: int) -> None:
-        correlations = PatchCorrelations(calibration, width)
-        powers, vectors = eigh(correlations.covariance(range(height), range(height), height))
-        self.patches = correlations.count(height)
+    def __init__(self, calibration: np.ndarray, *patch: int) -> None:
+        covariance, self.patches = _patch_covariance(calibration, patch)
+        powers, vectors = eigh(covariance)
         self.powers = np.maximum(powers, ROUNDING * powers[-1] or 1)  # of a patch along each vector, ascending
-        self.vectors = vectors.reshape(height, width, len(calibration), -1)
+        self.vectors = vectors.reshape(*patch, len(calibration), -1)
         self.noise_variance = noise_floor(self.powers, self.patches)
 
     def composite_kernels(self, weights: np.ndarray) -> np.ndarray:
-        """(2 height − 1, 2 width − 1, coil, coil): one convolution in place of one for each vector.
+        """(..., coil, coil), with 2 n − 1 taps for a patch of n: one convolution in place of one for each vector.
 
         It projects every patch on each vector, weights the results, and averages the patches that overlap.
         """
-        height, width, coils, _ = self.vectors.shape
+        *patch, coils, _ = self.vectors.shape
         used = self.vectors.reshape(-1, len(weights))[:, weights > 0]
-        projector = product(used * weights[weights > 0], used.conj().T).reshape(2 * (height, width, coils))
-        kernels = np.zeros((2 * height - 1, 2 * width - 1, coils, coils), np.complex128)
-        for row, column in np.ndindex(height, width):
-            top, left = height - 1 - row, width - 1 - column
-            kernels[top : top + height, left : left + width] += projector[:, :, :, row, column]
-        return kernels / (height * width)
+        projector = product(used * weights[weights > 0], used.conj().T).reshape(2 * (*patch, coils))
+        kernels = np.zeros((*(2 * size - 1 for size in patch), coils, coils), np.complex128)
+        for place in np.ndindex(*patch):
+            taps = tuple(
+                slice(size - 1 - index, 2 * size - 1 - index) for size, index in zip(patch, place, strict=True)
+            )
+            kernels[taps] += projector[..., *place, :]
+        return kernels / math.prod(patch)
+
+
+def _patch_covariance(calibration: np.ndarray, patch: tuple[int, ...]) -> tuple[np.ndarray, int]:
+    """It is indexed (*patch, coil) on both sides. Also returns the number of patches."""
+    if len(patch) == 2:
+        correlations, rows = PatchCorrelations(calibration, patch[1]), range(patch[0])
+        return correlations.covariance(rows, rows, patch[0]), correlations.count(patch[0])
+    size = math.prod(patch) * len(calibration)
+    limits.require_at_most(_MEMORY, 16 * size * (size + calibration[0].size), limits.SCAN_MEMORY_BYTES)
+    windows = sliding_window_view(calibration.astype(np.complex128), patch, axis=(1, 2, 3))
+    patches = np.moveaxis(windows, 0, -1).reshape(-1, size)
+    return product(patches.T, patches.conj()) / len(patches), len(patches)
 
 
 def harmonics(taps: int, positions: np.ndarray) -> np.ndarray:

@@ -11,13 +11,14 @@ from protocol.header import Encoding
 from protocol.messages import Notice
 from protocol.records import FRAME_COUNTERS, TICK_S
 from recon_server.assembly.assembled import AssembledFrame, Kspace
+from recon_server.assembly.stacks import unstacked
 from recon_server.frame import Frame, Learned, SliceGeometry
 from recon_server.frames.gradient_delay import estimate_delay, without_delay
 from recon_server.frames.inspection import WEAKER_LINES, Content, has_weaker_lines, inspect
 from recon_server.frames.multiband import SliceSeparator
 from recon_server.frames.slabs import PlaneLayout, Slab, calibration_planes, lacks_partitions, reference_planes
 from recon_server.frames.timing import frame_times
-from recon_server.numerics.sampling import whole_lines
+from recon_server.numerics.sampling import partition_steps, whole_lines
 from recon_server.parameters import CommonParameters
 from recon_server.spaces import Y, Z, zero_filled_size
 
@@ -45,7 +46,10 @@ class Cutter:
         if has_weaker_lines(kspace, first.headers):
             self._notices.append(Notice(WEAKER_LINES))
         layout = image_layout(first.encoding, kspace)
-        self._whole, self._layout = whole, layout if whole else layout.fitted_to(kspace.mask)
+        self._whole, self._layout = (
+            whole,
+            layout if whole or kspace.trajectory is not None else layout.fitted_to(kspace.mask),
+        )
         self._bands, self._separate = [band.header for band in first.bands], None
         if first.bands and (stated := first.encoding.multiband):
             delay = self._delay_in_samples(first)
@@ -87,6 +91,7 @@ class Cutter:
     ) -> Iterator[tuple[np.ndarray, Kspace, Kspace | None]]:
         """Each one's header, samples and reference."""
         if self._separate is None:
+            kspace = unstacked(kspace, len(kspace.data)) if self._whole else kspace
             yield frame.header, kspace, frame.reference and _corrected_reference(frame.reference, delay)
             return
         for index, (own, band) in enumerate(zip(self._separate(kspace), self._bands, strict=True)):
@@ -101,9 +106,12 @@ def image_layout(encoding: Encoding, kspace: Kspace) -> PlaneLayout:
     """The layout of the image as a stack of slices."""
     width, height, depth = encoding.recon.matrix
     rows = zero_filled_size(encoding, Y) if kspace.trajectory is None else height
-    if len(kspace.mask) == 1:
+    if len(kspace.mask) == 1 and not kspace.has_kz:
         return PlaneLayout((1, rows, width), (1, height, width))
-    return PlaneLayout((zero_filled_size(encoding, Z), rows, width), (depth, height, width))
+    slices = zero_filled_size(encoding, Z)
+    if kspace.has_kz and partition_steps(kspace.trajectory, kspace.mask[0], slices) is None:  # type: ignore[arg-type]
+        slices = depth  # nothing folds over along z
+    return PlaneLayout((slices, rows, width), (depth, height, width))
 
 
 def early_planes(early: AssembledFrame, learned: Learned) -> list[Frame]:

@@ -6,16 +6,17 @@ Delays are in samples, and are positive where the gradients, and so the echo, co
 from dataclasses import replace
 
 import numpy as np
+import scipy
 
 from recon_server.assembly.assembled import Kspace
 from recon_server.numerics.fitting import linear_phase
-from recon_server.numerics.fourier import LAST, filtered, positions, to_image, to_kspace
+from recon_server.numerics.fourier import LAST, distances, filtered, positions, to_image, to_kspace
 from recon_server.numerics.matrices import product, solve
 
 _MIN_POLARITY_CHANGES = 4  # pairs of adjacent lines with opposite polarity, in each of the two orders
 _LEAST_COHERENCE = 0.7
 _RIDGE = 1e-4
-_FEWEST_SPOKES = 8
+_FEWEST_SPOKES, _MOST_PAIRS = 8, 1024
 _WIDEST_ANGLE = np.radians(15)  # by which two spokes may miss being opposite
 _SMALLEST_DELAY = 0.05  # a smaller delay cannot be told from the object's own phase
 _PADDING = 16
@@ -70,30 +71,45 @@ def _radial_delay(kspace: Kspace) -> float | None:
 
     Their samples at k = 0 would not do: eddy currents and the approach to the steady state change those too.
     """
-    trajectory, (*_, spokes, samples) = kspace.trajectory, kspace.data.shape
-    if trajectory is None or spokes < _FEWEST_SPOKES or samples < 2 * _PADDING or not kspace.mask.all():
+    trajectory, (*_, shots, samples) = kspace.trajectory, kspace.data.shape
+    central = len(kspace.data) // 2
+    if trajectory is None or shots < _FEWEST_SPOKES or samples < 2 * _PADDING or not kspace.mask[central].all():
         return None
-    k = trajectory[..., 0] + 1j * trajectory[..., 1].astype(float)
-    step = (k[:, -1] - k[:, 0]) / (samples - 1)
-    if not step.all() or np.abs(np.diff(k) / step[:, None] - 1).max() > 0.01:
+    start, step = trajectory[:, 0], (trajectory[:, -1] - trajectory[:, 0].astype(float)) / (samples - 1)
+    length, uneven = distances(step), distances(np.diff(trajectory, axis=1) - step[:, None].astype(np.float32))
+    if not length.all() or (uneven.max(axis=1) > 0.01 * length).any():
         return None
-    crossing = -k[:, 0] / step
-    if np.abs(crossing.imag).max() > 0.05 or np.abs(crossing.real / samples - 0.5).max() > 0.4:
+    crossing = -(start * step).sum(axis=1) / length**2
+    through_centre = distances(start + crossing[:, None] * step) <= 0.05 * length
+    (spokes,) = np.nonzero(through_centre)  # in a stack that is solved whole, those of its central partition
+    if len(spokes) < _FEWEST_SPOKES or np.abs(crossing[spokes] / samples - 0.5).max() > 0.4:
         return None
-    order = np.argsort(np.angle(step))
-    opposite = order[np.searchsorted(np.angle(step[order]), np.angle(-step)) % spokes]
-    mismatch = np.abs(np.angle(-step[opposite] / step))
+    opposite, mismatch = _opposites(step[spokes] / length[spokes, None])
     if mismatch.min() > _WIDEST_ANGLE:
         return None
     (pairs,) = np.nonzero(mismatch <= max(2 * mismatch.min(), _WIDEST_ANGLE / 10))
+    pairs = pairs[:: -(-len(pairs) // _MOST_PAIRS)]
 
     def projections(chosen: np.ndarray, sign: int) -> np.ndarray:
-        centring = np.exp(-2j * np.pi * sign * np.outer(crossing.real[chosen] - samples // 2, positions(samples)))
-        return (to_image if sign > 0 else to_kspace)(kspace.data[0][:, chosen].astype(np.complex128), [-1]) * centring
+        centring = np.exp(-2j * np.pi * sign * np.outer(crossing[chosen] - samples // 2, positions(samples)))
+        return (to_image if sign > 0 else to_kspace)(
+            kspace.data[central][:, chosen].astype(np.complex128), [-1]
+        ) * centring
 
-    cross_power = (projections(pairs, 1) * projections(opposite[pairs], -1).conj()).sum(axis=(0, 1))
+    cross_power = (projections(spokes[pairs], 1) * projections(spokes[opposite[pairs]], -1).conj()).sum(axis=(0, 1))
     slope = _coherent_slope(cross_power)
     return slope / (4 * np.pi) if slope and abs(slope) > 4 * np.pi * _SMALLEST_DELAY else None
+
+
+def _opposites(directions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each unit vector, one that points nearly the other way, and the angle by which it misses."""
+    if directions.shape[1] == 3:
+        opposite = scipy.spatial.KDTree(directions).query(-directions)[1]
+    else:
+        angles, reverse = (np.arctan2(*each.T[::-1]) for each in (directions, -directions))
+        order = np.argsort(angles)
+        opposite = order[np.searchsorted(angles[order], reverse) % len(order)]
+    return opposite, 2 * np.arcsin(np.minimum(distances(directions + directions[opposite]) / 2, 1))
 
 
 def _coherent_slope(cross_power: np.ndarray) -> float | None:

@@ -121,7 +121,7 @@ def _spikes(power: np.ndarray, kspace: Kspace, bands: int) -> np.ndarray:
     if not (flat[row, column] > _SPIKE * around).any():  # the usual case
         return row[:0]
     if kspace.trajectory is not None:
-        central = np.hypot(*kspace.trajectory[row, column].T) < _CENTRE_OF_TRAJECTORY
+        central = np.linalg.norm(kspace.trajectory[row % power.shape[1], column], axis=-1) < _CENTRE_OF_TRAJECTORY
         along = strongest(row, np.clip(column, 8, width - 9), np.r_[-8:-2, 3:9])
         around = np.maximum(around, along)
     else:

@@ -102,15 +102,16 @@ class Slab:
         self._samples, mask = kspace.data, kspace.mask[0]
         self._places: tuple[np.ndarray, ...] = ()  # of a cut volume's samples within a plane
         self._references = None if self.reference is None else self.reference.data
-        if len(kspace.data) > 1 and self.whole:
-            self._samples, mask, self._references = kspace.data.swapaxes(0, 1)[None], kspace.mask, None
+        if kspace.has_kz or (len(kspace.data) > 1 and self.whole):
+            if not kspace.has_kz:
+                self._samples, mask = kspace.data.swapaxes(0, 1)[None], kspace.mask
             if self.reference is not None:
                 partitions, rows = calibration_region(np.any(self.reference.mask, axis=2))
                 self._references = self.reference.data[partitions, :, rows].swapaxes(0, 1)[None]
         elif len(kspace.data) > 1:
             mask = self._cut()
         times = {name: self._of_plane(getattr(self.described, name), mask) for name in _TIMES}
-        shape = mask.shape if kspace.trajectory is None else self.described.shape
+        shape = mask.shape if kspace.trajectory is None else layout.zero_filled[0 if kspace.has_kz else 1 :]
         self._plane = replace(self.described, mask=mask, shape=shape, **times)  # type: ignore[arg-type]
         self._ghosted = self.alternating and mask.ndim == 2 and layout.axes == SLICES and not has_gaps(mask)
 
@@ -118,7 +119,7 @@ class Slab:
         """Transforms the samples and the reference across the planes, and returns a plane's mask."""
         kspace, layout, lines = self.kspace, self.layout, np.any(self.kspace.mask, axis=2)
         if layout.axes == SLICES:
-            rows = _rows_of_every_slice(lines)
+            rows = _rows_of_every_slice(lines) if kspace.trajectory is None else lines.any(axis=0)
             mask, self._places = kspace.mask.any(axis=0) & rows[:, None], np.nonzero(rows)
         else:
             mask = lines if layout.axes[1] == 0 else np.ascontiguousarray(lines.T)
@@ -213,8 +214,8 @@ def _rows_of_every_slice(lines: np.ndarray) -> np.ndarray:
 
 
 def _calibration_block(kspace: Kspace, lines: np.ndarray, layout: PlaneLayout) -> Kspace | None:
-    """The volume's own fully sampled centre, where it has gaps."""
-    if not (enclosed(lines, axis=0) | enclosed(lines, axis=1))[~lines].any():
+    """A Cartesian volume's own fully sampled centre, where it has gaps."""
+    if kspace.trajectory is not None or not (enclosed(lines, axis=0) | enclosed(lines, axis=1))[~lines].any():
         return None
     partitions, rows = calibration_region(lines.T)[::-1] if whole_lines(lines.T) else calibration_region(lines)
     if layout.axes != SLICES:

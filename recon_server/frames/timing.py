@@ -30,7 +30,7 @@ def _since_echo_s(frame: AssembledFrame, kspace: Kspace, dwell_s: float) -> np.n
     first, (_, rows, columns) = frame.header, kspace.mask.shape
     samples = int(first["number_of_samples"]) - int(first["discard_pre"]) - int(first["discard_post"])
     if kspace.trajectory is not None:
-        radii = np.where(kspace.mask[0], np.hypot(*np.moveaxis(kspace.trajectory, -1, 0)), np.inf)
+        radii = np.where(kspace.mask.any(axis=0), np.linalg.norm(kspace.trajectory, axis=-1), np.inf)
         along, distances = (np.arange(columns) - radii.argmin(axis=1)[:, None]) * dwell_s, radii.min(axis=1)
         lines = kspace.trajectory[..., 1].mean(axis=1)
     else:

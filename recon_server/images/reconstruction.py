@@ -115,7 +115,11 @@ def _slices(volume: Estimate, layout: PlaneLayout) -> list[Estimate]:
         return np.moveaxis(resize(to_image(resize(np.moveaxis(hybrid, -3, -1), [size]), [-1]), [depth]), -1, 0)
 
     kspace = None if volume.kspace is None else cut(volume.kspace)
-    images = None if volume.images is None else cut(to_kspace(volume.images, [-3]))
+    images = volume.images
+    if images is not None and images.shape[-3] == size:
+        images = np.moveaxis(resize(images, [depth, *images.shape[-2:]]), -3, 0)
+    elif images is not None:
+        images = cut(to_kspace(images, [-3]))
     return [
         Estimate(
             kspace=None if kspace is None else kspace[z],
@@ -146,6 +150,8 @@ class VolumeReconstruction(Reconstruction):
         planes, acquired = [plane.kspace for plane in self._planes if plane.kspace is not None], self._acquired
         if not planes:
             return None
+        if acquired.trajectory is not None:
+            return self._layout.restored(planes, len(planes))
         filled = self._layout.restored(planes, acquired.mask.shape[self._layout.axes[0]])
         return np.where(acquired.mask, acquired.data.swapaxes(0, 1), filled)
 

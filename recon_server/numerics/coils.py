@@ -10,6 +10,7 @@ from recon_server.numerics.matrices import product
 from recon_server.runtime.threads import chunks, parallel_map
 
 _COILS_AT_ONCE = 2  # few enough to stay in the cache between the transform and the sum
+_AT_ONCE = 1 << 22  # samples that are copied to double precision
 _FAINTEST_DIFFERENCE = 1e-3  # of the strongest virtual coil's power; real arrays have a hundred times that
 _SENSITIVITY_WIDTH = 24  # samples of k-space
 
@@ -33,8 +34,9 @@ def rms(images: np.ndarray) -> float:
 
 def coil_covariance(data: np.ndarray) -> np.ndarray:
     """(coil, coil) in double precision, summed over the samples of (coil, ...)."""
-    samples = data.reshape(len(data), -1).astype(np.complex128)
-    return product(samples, samples.conj().T)
+    samples = data.reshape(len(data), -1)
+    parts = (samples[:, part].astype(np.complex128) for part in chunks(samples.shape[1], samples.size // _AT_ONCE))
+    return reduce(operator.iadd, (product(part, part.conj().T) for part in parts))
 
 
 def distinct_coils(data: np.ndarray) -> int:

@@ -44,8 +44,14 @@ def to_kspace(image: np.ndarray, axes: Sequence[int] = IN_PLANE) -> np.ndarray:
     return np.fft.fftshift(fft(np.fft.ifftshift(image, axes), axes, reuse=True), axes)
 
 
-def filtered(images: np.ndarray, response: np.ndarray, axes: Sequence[int] = IN_PLANE) -> np.ndarray:
-    """A circular convolution. `response` has k = 0 at index 0."""
+def last_axes(shape: Sequence[int]) -> range:
+    """Those of an array that ends in `shape`."""
+    return range(-len(shape), 0)
+
+
+def filtered(images: np.ndarray, response: np.ndarray, axes: Sequence[int] | None = None) -> np.ndarray:
+    """A circular convolution, by default along all axes of `response`, which has k = 0 at index 0."""
+    axes = axes or last_axes(response.shape)
     spectrum = fft(images, axes)
     spectrum *= response
     return ifft(spectrum, axes, reuse=True)
@@ -75,6 +81,11 @@ def positions(size: int) -> np.ndarray:
 def radii(shape: Sequence[int]) -> np.ndarray:
     """Each element's distance from the centre, in the unit of `positions`."""
     return np.sqrt(sum(axis**2 for axis in np.ix_(*map(positions, shape)))).astype(np.float32)
+
+
+def distances(points: np.ndarray) -> np.ndarray:
+    """Of (..., axis) from k = 0."""
+    return np.sqrt(np.einsum("...a,...a->...", points, points))
 
 
 def hann_disc(shape: Sequence[int]) -> np.ndarray:

@@ -2,6 +2,8 @@
 
 import numpy as np
 
+_ON_GRID = 0.05  # of a step
+
 _NEARLY_ALL = 0.97
 
 
@@ -111,3 +113,15 @@ def calibration_region(mask: np.ndarray) -> tuple[slice, slice]:
             if inside and mask[grown[0] : grown[1], grown[2] : grown[3]].all():
                 box, growing = grown, True
     return slice(*box[:2]), slice(*box[2:])
+
+
+def partition_steps(trajectory: np.ndarray, mask: np.ndarray, depth: int) -> np.ndarray | None:
+    """Each shot's step along kz, if all of (shot, sample, 3) lie on the grid of `depth` slices.
+
+    The grid may be offset from kz = 0, which only adds a linear phase to the image.
+    """
+    kz = trajectory[..., 2] * np.float32(depth)
+    steps = np.take_along_axis(kz, mask.argmax(axis=1)[:, None], 1)[:, 0]
+    offset = (steps[mask.any(axis=1).argmax()] + 0.25) % 1 - 0.25
+    steps = np.rint(steps - offset)
+    return steps.astype(int) if np.abs(kz - offset - steps[:, None]).max(where=mask, initial=0) < _ON_GRID else None

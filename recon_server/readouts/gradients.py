@@ -23,7 +23,10 @@ def with_trajectory(readouts: Readouts, header: ScanHeader) -> Readouts:
     if indices.max() >= len(header.encodings):
         raise InputError(f"a readout is of encoding {indices.max()}; the header has {len(header.encodings)}")
     units = np.array([unit_per_m(each, each.trajectory_units or "cycles_per_pixel") for each in header.encodings])
-    trajectory = _integrate(played, _sample_positions(readouts, played)) / units[indices, None]
+    trajectory = (
+        _integrate(played, _sample_positions(readouts, played))
+        / units[indices, None, : played.amplitudes_t_per_m.shape[1]]
+    )
     return replace(readouts, trajectory=trajectory.astype(np.float32))
 
 
@@ -45,7 +48,7 @@ def _sample_positions(readouts: Readouts, played: Gradients) -> np.ndarray:
 
 
 def _integrate(played: Gradients, positions: np.ndarray) -> np.ndarray:
-    """(readout, sample, 2) in cycles per metre: the trapezoidal rule, with a partial step up to each sample."""
+    """(readout, sample, axis) in cycles per metre: the trapezoidal rule, with a partial step up to each sample."""
     waveform = played.amplitudes_t_per_m.astype(np.float64)
     trapezoids = (waveform[..., :-1] + waveform[..., 1:]) / 2
     areas = np.cumsum(trapezoids, axis=-1) - trapezoids

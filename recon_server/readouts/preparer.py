@@ -84,7 +84,7 @@ class Preparer:
             return Prepared(Role.PHASE_CORRECTION, run.headers, numbers)
         if (trajectory := _noncartesian_trajectory(self._header.encodings[index], run)) is not None:
             kept = kept_samples(run)
-            shots = Shots(self._whitener(run.data[..., kept], dwell_us), trajectory[:, kept, :3])
+            shots = Shots(self._whitener(run.data[..., kept], dwell_us), trajectory[:, kept, :4])
             return Prepared(Role.IMAGING, run.headers, numbers, shots, whitened=self._whitener.is_active)
         lines = line_preparer(run)
         whitened = replace(lines, data=self._whitener(lines.data, dwell_us))

@@ -22,25 +22,27 @@ _PARAMETER = "trajectory_units"
 
 
 def unit_per_m(encoding: Encoding, units: TrajectoryUnits) -> np.ndarray:
-    """(kx, ky): one unit of the trajectory in cycles per metre."""
+    """(kx, ky, kz): one unit of the trajectory in cycles per metre."""
     per_pixel = 1 / _encoded_pixel_m(encoding)
     return {
         "cycles_per_pixel": per_pixel,
         "rad_per_pixel": per_pixel / (2 * math.pi),
-        "matrix": 1 / np.array(encoding.recon.fov_m[:2]),
-        "per_m": np.ones(2),
-        "rad_per_m": np.ones(2) / (2 * math.pi),
+        "matrix": 1 / np.array(encoding.recon.fov_m),
+        "per_m": np.ones(3),
+        "rad_per_m": np.ones(3) / (2 * math.pi),
     }[units]
 
 
 def _recon_pixel_m(encoding: Encoding) -> np.ndarray:
-    return np.divide(encoding.recon.fov_m[:2], encoding.recon.matrix[:2])
+    return np.divide(encoding.recon.fov_m, encoding.recon.matrix)
 
 
 def _encoded_pixel_m(encoding: Encoding) -> np.ndarray:
     """The acquired pixel size. It is the recon space's if the encoded matrix just counts samples and shots."""
-    encoded, recon = np.divide(encoding.encoded.fov_m[:2], encoding.encoded.matrix[:2]), _recon_pixel_m(encoding)
-    return encoded if math.isclose(*(encoded / recon), rel_tol=_ALIKE) else recon
+    encoded, recon = np.divide(encoding.encoded.fov_m, encoding.encoded.matrix), _recon_pixel_m(encoding)
+    if not math.isclose(*(encoded / recon)[:2], rel_tol=_ALIKE):
+        return recon
+    return encoded if encoding.encoded.matrix[2] > 1 else np.append(encoded[:2], recon[2])
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,8 +50,8 @@ class _Interpretation:
     """A trajectory interpreted in one unit."""
 
     units: TrajectoryUnits
-    per_m: np.ndarray  # (kx, ky): one unit
-    spans: np.ndarray  # (kx, ky): the fraction of the matrix's k-space that the trajectory then spans
+    per_m: np.ndarray  # (kx, ky, kz): one unit
+    spans: np.ndarray  # for each axis that it has: the fraction of the matrix's k-space that the trajectory then spans
 
     @property
     def span(self) -> float:
@@ -63,10 +65,14 @@ def _interpret(units: TrajectoryUnits, reach: np.ndarray, encoding: Encoding) ->
     options = [unit_per_m(encoding, units)]
     if units == "matrix":
         # Cycles per FOV, but writers differ in whether that FOV is the oversampled one.
-        encoded = 1 / np.array(encoding.encoded.fov_m[:2])
+        encoded = 1 / np.array(encoding.encoded.fov_m)
         options += [encoded, options[0] * encoded[0] / options[0][0]]
-    readings = [_Interpretation(units, per_m, 2 * reach * per_m * _encoded_pixel_m(encoding)) for per_m in options]
+    readings = [_Interpretation(units, per_m, _spans(reach, per_m, encoding)) for per_m in options]
     return min(readings, key=lambda reading: float(np.abs(reading.spans - 1).sum()))
+
+
+def _spans(reach: np.ndarray, per_m: np.ndarray, encoding: Encoding) -> np.ndarray:
+    return 2 * reach * (per_m * _encoded_pixel_m(encoding))[: len(reach)]
 
 
 class UnitReader:
@@ -77,16 +83,16 @@ class UnitReader:
         self._chosen: _Interpretation | None = None
 
     def scale_to_pixels(self, reach: np.ndarray) -> np.ndarray:
-        """(kx, ky): the factors from a frame's trajectory to cycles per pixel. `reach` is its largest |kx| and |ky|."""
+        """The factors from a frame's trajectory to cycles per pixel. `reach` is its largest |k| along each axis."""
         reading = self._chosen = self._chosen or self._choose_units(reach)
-        cycles = (reach * reading.per_m * _encoded_pixel_m(self._encoding)).max()
+        cycles = _spans(reach, reading.per_m, self._encoding).max() / 2
         if cycles > 0.5 * _MOST_OVERSHOOT + ROUNDING:
             raise InputError(
                 f"in the unit {reading.units}, the trajectory reaches {cycles:.4g} cycles per pixel, beyond ±0.5; "
                 f"check it, or the parameter {_PARAMETER}",
                 _PARAMETER,
             )
-        return (reading.per_m * _recon_pixel_m(self._encoding)).astype(np.float32)
+        return (reading.per_m * _recon_pixel_m(self._encoding))[: len(reach)].astype(np.float32)
 
     def _choose_units(self, reach: np.ndarray) -> _Interpretation:
         if self._stated:

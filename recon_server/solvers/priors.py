@@ -1,11 +1,12 @@
 """The sparsity prior: noise and aliasing are removed by shrinking the DCT coefficients of blocks of pixels.
 
-A block is 8 x 8 pixels of one image, or of each of the last 8 images of a series. Each coefficient c, of the real and
-the imaginary part apart, is scaled by max(1 − threshold² / c², 0). That leaves the strong ones nearly as they are.
+A block is 8 x 8 pixels of one image, of each of 8 slices of a volume, or of each of the last 8 images of a series.
+Each coefficient c, of the real and the imaginary part apart, is scaled by max(1 − threshold² / c², 0). That leaves the
+strong ones nearly as they are.
 """
 
 from collections.abc import Callable, Sequence
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 
@@ -17,12 +18,13 @@ BLOCK = 8
 
 _PHASE_WIDTH = 0.03  # of k-space
 _GRIDS = ((0, 0), (4, 4), (2, 6), (6, 2), (1, 3), (5, 7), (3, 1), (7, 5))  # where the first block starts
+_FIRST_SLICES = (0, 4, 6, 2)
 _COSINES = np.cos(np.pi * np.outer(np.arange(BLOCK), np.arange(BLOCK) + 0.5) / BLOCK)
 _DCT = (_COSINES / np.linalg.norm(_COSINES, axis=1, keepdims=True)).astype(np.float32)
 
 
 class BlockSparsity:
-    """It works without the smooth phase of a `typical` image, (set, y, x), which makes the imaginary part small."""
+    """It works without the smooth phase of a `typical` image, (set, *grid), which makes the imaginary part small."""
 
     def __init__(self, typical: np.ndarray, support: np.ndarray) -> None:
         lowpass = np.fft.ifftshift(np.exp(-0.5 * (radii(typical.shape[1:]) / _PHASE_WIDTH) ** 2))
@@ -31,11 +33,11 @@ class BlockSparsity:
         self._remove_phase, self._restore_phase = phase.conj(), phase * support
 
     def __call__(self, image: np.ndarray, threshold: float, step: int) -> np.ndarray:
-        """For (set, y, x). Cycle spinning: even steps average two shifts of the blocks, and odd ones two others."""
-        layers = (image * self._remove_phase * np.float32(1 / threshold))[:, None]
-        one, other = parallel_map(lambda grid: shrink(layers, 1, grid, parts=1), [2 * (step % 2), 2 * (step % 2) + 1])
+        """For (set, *grid). Cycle spinning: even steps average two shifts of the blocks, and odd ones two others."""
+        layers = image * self._remove_phase * np.float32(1 / threshold)
+        one, other = parallel_map(partial(_shrink_in_space, layers), [2 * (step % 2), 2 * (step % 2) + 1])
         one += other
-        return one[:, 0] * self._restore_phase * np.float32(threshold / 2)
+        return one * self._restore_phase * np.float32(threshold / 2)
 
     def across_time(self, past: Sequence[np.ndarray]) -> Callable[[np.ndarray, float, int], np.ndarray]:
         """The same for (time, set, y, x), which follows the fixed images `past`. The oldest fills the block's time."""
@@ -49,6 +51,16 @@ class BlockSparsity:
             return found.swapaxes(0, 1) * (self._restore_phase * np.float32(threshold))
 
         return denoise
+
+
+def _shrink_in_space(images: np.ndarray, grid: int) -> np.ndarray:
+    """A volume's slices take the place of the times. Like rows and columns, its blocks go round the edges."""
+    if images.ndim == 3:
+        return shrink(images[:, None], 1, grid, parts=1)[:, 0]
+    (sets, depth, *plane), first = images.shape, _FIRST_SLICES[grid]
+    blocks = images.take(first + np.arange(-(-depth // BLOCK) * BLOCK), axis=1, mode="wrap")
+    found = shrink(blocks.reshape(-1, BLOCK, *plane), BLOCK, grid, parts=1).reshape(sets, -1, *plane)
+    return np.roll(found[:, :depth], first, axis=1)
 
 
 def shrink(images: np.ndarray, wanted: int, grid: int, parts: int) -> np.ndarray:

@@ -44,7 +44,9 @@ def _changes(encoding: Encoding, survey: SeenCounters) -> dict[str, Limit]:
         steps, actual = name in (LINE, PARTITION), line_limit(seen, 0)
         axis = 1 if name == LINE else 2
         stated = encoding.steps(axis) if steps and cartesian else encoding.limits.get(name)
-        if (name == "segment" and cartesian) or (steps and not cartesian and not encoding.stated_steps(axis)):
+        if name == PARTITION and not cartesian and actual.size > 1 and encoding.recon.matrix[2] > 1:
+            stated = stated or Limit()  # of a stack
+        elif (name == "segment" and cartesian) or (steps and not cartesian and not encoding.stated_steps(axis)):
             continue  # the server does not use these to decide when a frame is complete
         if stated is None and name != "average":
             continue

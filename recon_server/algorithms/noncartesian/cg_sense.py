@@ -11,7 +11,7 @@ from pydantic import Field
 from recon_server.algorithms.interface import Algorithm, Estimate
 from recon_server.calibration.maps import MapParameters, sensitivities
 from recon_server.frame import Frame
-from recon_server.numerics.fourier import filtered, radii
+from recon_server.numerics.fourier import distances, filtered, radii
 from recon_server.operators.density import Weighting, acquired_points, pattern
 from recon_server.operators.encoding import encoding
 from recon_server.operators.linear import Operator
@@ -53,8 +53,8 @@ class CgSense:
 
 
 def _noise_to_signal(frame: Frame, weights: np.ndarray, noise_variance: float) -> np.ndarray:
-    """(ky, kx) with k = 0 at index 0, for normal equations that are weighted by the density."""
-    radius, weights = np.hypot(*acquired_points(frame).T), weights[frame.mask]
+    """On the grid, with k = 0 at index 0, for normal equations that are weighted by the density."""
+    radius, weights = distances(acquired_points(frame)), weights[frame.mask]
     ring = np.minimum((np.sqrt(radius / radius.max()) * _RINGS).astype(int), _RINGS - 1)
     areas = np.bincount(ring, weights)
 
@@ -62,7 +62,7 @@ def _noise_to_signal(frame: Frame, weights: np.ndarray, noise_variance: float) -
         return np.bincount(ring, values * weights)[areas > 0] / areas[areas > 0]
 
     all_noise = len(frame.kspace) * noise_variance
-    power = mean(np.square(np.abs(frame.kspace[:, frame.mask]), dtype=np.float64).sum(axis=0))
+    power = mean(np.square(np.abs(frame.kspace), dtype=np.float64).sum(axis=0)[frame.mask])
     ratio = mean(weights) * noise_variance / np.maximum(power - all_noise, _FAINTEST_SIGNAL * all_noise)
     return np.fft.ifftshift(np.interp(radii(frame.shape), mean(radius), ratio)).astype(np.float32)
 

@@ -39,6 +39,7 @@ class ClearCorners:
 
     def __init__(self, calibrate: Callable[[Frame, Any], Apply], first: Frame, parameters: CornerParameters) -> None:
         clear = parameters.corners == "clear" if parameters.corners else first.header is not None
+        clear &= len(first.shape) == 2
         self._apply, self._window = calibrate(first, parameters), _window(first) if clear else None
 
     def __call__(self, frame: Frame) -> Estimate:

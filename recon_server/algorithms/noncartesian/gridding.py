@@ -13,7 +13,9 @@ from recon_server.operators.density import Density, Weighting, pattern
 from recon_server.operators.encoding import NonUniformFourier
 from recon_server.operators.nufft import warm_up
 from recon_server.runtime.cache import PlanCache
+from recon_server.runtime.threads import chunks
 
+_BYTES_AT_ONCE = 1 << 26  # of the samples, which are copied twice on their way
 _ALIASED = "the image is aliased: k-space is undersampled, which sparse or cg-sense can undo with several coils"
 
 
@@ -25,8 +27,11 @@ class Gridding:
     def __call__(self, frame: Frame) -> Estimate:
         key = pattern(frame) if frame.density is None else np.append(pattern(frame), frame.density)
         fourier, density = self._plans.get(key, lambda: self._plan(frame))
-        images = fourier.adjoint(np.sqrt(density.weights) * frame.kspace)
-        return Estimate(images=images, warnings=(_ALIASED,) * density.undersampled)
+        roots, pieces = np.sqrt(density.weights), chunks(len(frame.kspace), frame.kspace.nbytes // _BYTES_AT_ONCE)
+        images = [fourier.adjoint(roots * frame.kspace[coils]) for coils in pieces]
+        return Estimate(
+            images=np.concatenate(images) if images[1:] else images[0], warnings=(_ALIASED,) * density.undersampled
+        )
 
     def _plan(self, frame: Frame) -> tuple[NonUniformFourier, Density]:
         assert frame.trajectory is not None

@@ -36,7 +36,7 @@ _NOT_REAL = (
 
 def find_spiral(frame: Frame) -> SpiralArms | None:
     assert frame.trajectory is not None
-    return SpiralArms.find(frame.trajectory, frame.mask, max(frame.shape))
+    return SpiralArms.find(frame.trajectory, frame.mask, max(frame.shape)) if len(frame.shape) == 2 else None
 
 
 def lacks_half(spiral: SpiralArms, shape: tuple[int, ...]) -> bool:

@@ -24,6 +24,8 @@ _MOST_PIXELS = 1 << 20
 
 class Interpolation:
     def __init__(self, first: Frame, parameters: Options) -> None:
+        if len(first.shape) == 3:
+            raise InputError("spiral-interp takes slices and stacks; for a 3D trajectory use gridding", "algorithm")
         self._plans: PlanCache[scipy.sparse.csr_array] = PlanCache()
 
     def __call__(self, frame: Frame) -> Estimate:
