@@ -196,6 +196,11 @@ def format_header(header: ScanHeader) -> str:
         },
         "userParameters": units and {"userParameterString": {"name": _UNITS_PARAMETER, "value": units}},
     }
+    return header_document(content)
+
+
+def header_document(content: Mapping[str, Any]) -> str:
+    """From elements by their names: a dictionary has children, a list repeats its element, and None leaves it out."""
     return _document(Element("ismrmrdHeader", xmlns=_NAMESPACE), content)
 
 

@@ -25,8 +25,12 @@ from scanner_sim.readers.files import GZIP, cfl_pair, is_dicom
 from scanner_sim.readers.images import open_dicom, open_nifti
 from scanner_sim.readers.images.mrd import image_groups, open_image_file, open_image_stream, open_named_images
 from scanner_sim.readers.mrd import open_mrd_file, open_mrd_stream
+from scanner_sim.readers.mrd2 import open_mrd2, open_mrd2_images
+from scanner_sim.readers.mrd2.yardl import MAGIC as YARDL
 from scanner_sim.readers.settings import ReplaySettings
 from scanner_sim.readers.twix import open_twix
+from scanner_sim.readers.vendors.bruker import is_bruker, open_bruker
+from scanner_sim.readers.vendors.philips import is_philips, open_philips
 from scanner_sim.source import Source
 
 _START_BYTES = 16384
@@ -36,11 +40,15 @@ _STREAM_STARTS = (Id.CONFIG_NAME, Id.CONFIG_TEXT, Id.HEADER, Id.TEXT, Id.IMAGE)
 _NIFTI_MAGIC_END = 348
 _MOST_TWIX_MEASUREMENTS = 64
 _ARRAY_SETTINGS = ("variable", "axes", "trajectory", "matrix", "fov_m", "domain", "fftshift")
-_CONVERTERS = {
-    "GE": "ge_to_ismrmrd",
-    "Philips": "philips_to_ismrmrd",
-    "Bruker": "bruker_to_ismrmrd",
-    "MRD version 2": "mrd_to_ismrmrd",
+_GE_LOGOS = (b"GE_MED_NMR", b"INVALIDNMR")
+_GE_LOGO_WITHIN = 256  # bytes: its place depends on the release
+_ADVICE = {
+    "a GE P-file": "convert it with ge_to_ismrmrd",
+    "a GE ScanArchive": "convert it with ge_to_ismrmrd",
+    "Philips' .raw, .lab, .sin or .cpx": "export it as .list and .data, or convert it with philips_to_ismrmrd",
+    "Philips' .data without its .list": "put the two in one folder, under one name",
+    "Bruker data other than a fid": "name a scan's fid, or convert it with bruker_to_ismrmrd",
+    "MRD version 2 as HDF5 or NDJSON": "write it in the binary form",
 }
 
 
@@ -104,7 +112,11 @@ def _is_mat_hdf5(file: Probe) -> bool:
 
 
 def _is_dicom(file: Probe) -> bool:
-    return file.path.is_dir() or (is_dicom(file.start) and not _is_cfl(file))
+    return not is_bruker(file.path) if file.path.is_dir() else is_dicom(file.start) and not _is_cfl(file)
+
+
+def _is_philips(file: Probe) -> bool:
+    return bool(file.start) and is_philips(file.path, file.start)
 
 
 def _is_nifti(file: Probe) -> bool:
@@ -130,6 +142,9 @@ FORMATS = (
         clue=Clue.SMALL_NUMBERS,
         called="this twix file",
     ),
+    Format("MRD version 2", lambda file: file.start.startswith(YARDL), images=open_mrd2_images, readouts=open_mrd2),
+    Format("Philips .list and .data", _is_philips, ("fov_m",), readouts=open_philips, clue=Clue.NAME),
+    Format("Bruker fid", lambda file: is_bruker(file.path), readouts=open_bruker, clue=Clue.NAME),
     Format("BART .cfl", _is_cfl, _ARRAY_SETTINGS, arrays=open_cfl, clue=Clue.NAME),
     Format(".npy", lambda file: file.start.startswith(b"\x93NUMPY"), _ARRAY_SETTINGS, arrays=open_npy),
     Format(".npz", lambda file: file.start.startswith(b"PK\x03\x04"), _ARRAY_SETTINGS, arrays=open_npz),
@@ -160,10 +175,8 @@ def detect(path: Path) -> Format:
         found = next((kind for kind in sorted(FORMATS, key=lambda kind: kind.clue) if kind.recognises(file)), None)
         if not found and not start:
             raise InputError("it is not a regular file" if path.exists() else "no such file")
-        if vendor := _unsupported_vendor(file, found):
-            raise InputError(
-                f"this looks like a {vendor} file, which is not read; convert it with {_CONVERTERS[vendor]}"
-            )
+        if kind := _unsupported(file, found):
+            raise InputError(f"this looks like {kind}, which is not read; {_ADVICE[kind]}")
     if not found:
         raise InputError(f"the content is in no format that is read: {', '.join(kind.name for kind in FORMATS)}")
     return found
@@ -192,22 +205,33 @@ def _has_hdf5_signature(start: bytes) -> bool:
 
 
 def _is_gzip(file: Probe) -> bool:
-    return file.start.startswith(GZIP) and file.path.suffix != ".cfl"  # bare samples may start with anything
+    return file.start.startswith(GZIP) and not (
+        file.path.suffix in (".cfl", ".data") or file.path.name == "fid"
+    )  # bare samples may start with anything
 
 
-def _unsupported_vendor(file: Probe, found: Format | None) -> str | None:
-    """The vendor of an unsupported file, by its signature if it has one, and else by its name."""
+def _unsupported(file: Probe, found: Format | None) -> str | None:
+    """What a file is that is known and not read: by its signature if it has one, and else by its name."""
     path, start, clue = file.path, file.start, found.clue if found else Clue.SMALL_NUMBERS
-    if file.hdf5 is not None and clue is Clue.CONTAINER:
-        return "MRD version 2" if "Mrd" in file.hdf5 else "GE" if {"Header", "Data"} <= file.hdf5.keys() else None
-    if (clue is not Clue.SMALL_NUMBERS and not path.is_dir()) or b"Config\0" in start or b"ismrmrdHeader" in start:
-        return None
     name, suffix = path.name.lower(), path.suffix.lower()
-    if start.startswith((b"yardl", b'{"yardl"')):
-        return "MRD version 2"
-    if suffix == ".7" or name.startswith("scanarchive"):
-        return "GE"
-    if suffix in (".list", ".data", ".lab", ".sin", ".raw", ".cpx"):
-        return "Philips"
-    bruker = name in ("fid", "ser", "acqp", "method") or name.startswith("rawdata.job") or start.startswith(b"##TITLE=")
-    return "Bruker" if bruker or (path / "acqp").exists() else None
+    if file.hdf5 is not None and clue is Clue.CONTAINER:
+        names = {name.removesuffix(".xml") for name in file.hdf5.keys()}  # noqa: SIM118  a group is no dictionary
+        if "DownloadData" in names or ("Header" in names and names & {"Data", "Acquisition"}) or "scanarchive" in name:
+            return "a GE ScanArchive"
+        return "MRD version 2 as HDF5 or NDJSON" if "Mrd" in names else None
+    if path.is_dir():
+        return "Bruker data other than a fid" if (path / "acqp").exists() and not is_bruker(path) else None
+    if clue is not Clue.SMALL_NUMBERS or b"Config\0" in start or b"ismrmrdHeader" in start:
+        return None
+    if start.startswith(b'{"yardl"'):
+        return "MRD version 2 as HDF5 or NDJSON"
+    if suffix == ".7" or any(logo in start[:_GE_LOGO_WITHIN] for logo in _GE_LOGOS):
+        return "a GE P-file"
+    if "scanarchive" in name:
+        return "a GE ScanArchive"
+    if suffix in (".lab", ".sin", ".raw", ".cpx"):
+        return "Philips' .raw, .lab, .sin or .cpx"
+    if suffix == ".data":
+        return "Philips' .data without its .list"
+    bruker = name in ("ser", "2dseq") or name.startswith("rawdata.job") or start.startswith(b"##TITLE=")
+    return "Bruker data other than a fid" if bruker else None

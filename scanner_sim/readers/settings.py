@@ -17,7 +17,9 @@ class ReplaySettings(VolumePattern):
     axes: str | None = Field(None, description="Arrays: what each axis is, such as slice,coil,ky,kx")
     trajectory: str | None = Field(None, description="Arrays: the trajectory's name, or a file that holds it")
     matrix: Matrix | None = Field(None, description="Non-Cartesian arrays: the image size, N or X x Y")
-    fov_m: Fov | None = Field(None, description="Arrays and Pulseq scans: the field of view, one length or X x Y")
+    fov_m: Fov | None = Field(
+        None, description="Arrays, Philips and Pulseq scans: the field of view, one length or X x Y"
+    )
     domain: Literal["kspace", "image"] | None = Field(None, description="Cartesian arrays: what the array holds")
     fftshift: Literal["none", "kspace", "image", "both"] | None = Field(
         None, description="Cartesian arrays: the domains whose centre is at index 0, and so lack an fftshift"

@@ -138,10 +138,11 @@ def test_the_clock_follows_usable_time_stamps(stamps, steps_s):
     [
         ("P12345.7", b"\0\0\xc8\x41" + bytes(99), "ge_to_ismrmrd"),
         ("scan.raw", b"\3\0\0\0" + bytes(99), "philips_to_ismrmrd"),
-        ("raw_001.list", b"# === GENERAL INFORMATION", "philips_to_ismrmrd"),
-        ("fid", bytes(4) + b"\1\0\0\0" + bytes(99), "bruker_to_ismrmrd"),
+        ("scan.dat", b"\0\0\xc8\x41" + bytes(30) + b"GE_MED_NMR", "GE P-file"),
+        ("raw_001.data", bytes(99), "without its .list"),
+        ("fid", bytes(4) + b"\1\0\0\0" + bytes(99), "acqp is missing"),
         ("rawdata.job0", bytes(99), "bruker_to_ismrmrd"),
-        ("scan.bin", b"yardl\1\0\0\0", "mrd_to_ismrmrd"),
+        ("scan.bin", b'{"yardl":{', "binary form"),
     ],
 )
 def test_other_makers_files_are_refused_with_their_converter(name, content, converter, tmp_path):
