@@ -53,7 +53,7 @@ class Subject:
 
     def frame(self, group: ReadoutGroup, pathways: list[Pathways]) -> np.ndarray | None:
         """All readouts of the group's frame, or None if the object deforms during it. Cached, so do not modify it."""
-        if self._living and self.model.image.matrix[2] == 1:
+        if self._living and (self.model.image.matrix[2] == 1 or group.trajectory is not None):
             return None
         if group.history is None and not self._living:
             return self._steady_samples(group.slabs, group.sampling)

@@ -20,6 +20,7 @@ from scanner_sim.emulator.subject import Subject
 from scanner_sim.fourier import coil_images, true_magnitude
 from scanner_sim.sequences.interface import ReadoutGroup, Sequence
 from scanner_sim.signal.pathways import Pathways
+from scanner_sim.signal.physics import phasor
 from scanner_sim.signal.physiology import Pose
 from scanner_sim.signal.sampling import CENTRAL_CELLS, Plane, Sampling
 from scanner_sim.signal.timeline import Slab
@@ -80,7 +81,7 @@ class IdealImages:
         # By all counters but the repetition: the readouts so far, and the view of the first.
         self._crossings: defaultdict[tuple[int, ...], list[_Crossing]] = defaultdict(list)
         self._first_views: dict[tuple[int, ...], _View] = {}
-        self._cut_until = 0
+        self._cut_until, self._ball = 0, False
         self._lock = threading.Lock()
         self._image = lru_cache(max(1, _IMAGES_KEPT // self._encoding.recon.matrix[2]))(self._draw)
         self._timed = lru_cache(_SAMPLINGS_KEPT)(self._timed_sampling)
@@ -137,6 +138,7 @@ class IdealImages:
             # A group of nothing but calibration lines is a prescan. Embedded ones are part of the image.
             if flagged(headers, Flag.NOT_IMAGING | Flag.CALIBRATION).all():
                 continue
+            self._ball |= sampling.kz_sweep_per_m is not None
             central = self._central(sampling)[group.rows] & ~flagged(headers, Flag.NOT_IMAGING)
             receiver_rad = np.zeros(len(sampling.k_per_m))
             if group.history and sampling.phase_rad is not None:
@@ -227,22 +229,44 @@ class IdealImages:
             amplitudes = np.broadcast_to(levels, (len(whole.readouts), 1, 1, *levels.shape))
             return slab.plane.shifted(offset_m), replace(whole, amplitudes=amplitudes)
 
+        if self._ball:
+            return self._within_ball([section(index * step_m) for index in indices], indices, view)
         folded = (indices[(indices - z + depth // 2) % encoded == 0] for z in range(depth))
         return np.stack([self._plane_image([section(index * step_m) for index in own], view) for own in folded])
 
+    def _within_ball(self, sections: list[tuple[Plane, Pathways]], indices: np.ndarray, view: _View) -> np.ndarray:
+        """The volume as a 3D trajectory sees it. Along z too, nothing folds over."""
+        depth, radii = self._encoding.recon.matrix[2], self._radii
+        kspace = np.stack([self._plane_kspace([each], view) for each in sections], axis=1)
+        kz = np.fft.fftfreq(2 * max(depth, len(indices)))
+        there, back = phasor(np.outer(kz, indices)), phasor(np.outer(depth // 2 - np.arange(depth), kz)) / len(kz)
+        inside = np.hypot(kz[:, None, None], radii) <= 0.5
+        coils = [np.tensordot(back, np.tensordot(there, coil, 1) * inside, 1) for coil in kspace]
+        return np.stack([self._cropped_image(np.stack(plane)) for plane in zip(*coils, strict=True)])
+
+    @cached_property
+    def _radii(self) -> np.ndarray:
+        """Of the full sampling, in cycles per pixel."""
+        recon = self._encoding.recon
+        return np.linalg.norm(self._full_sampling.k_per_m * recon.fov_m[:2] / recon.matrix[:2], axis=-1)
+
     def _plane_image(self, sections: list[tuple[Plane, Pathways]], view: _View) -> np.ndarray:
-        (width, height, _), full = self._encoding.recon.matrix, self._timed(view.shifting[1])
         if not sections:
-            return np.zeros((height, width), np.float32)
+            return np.zeros(self._encoding.recon.matrix[1::-1], np.float32)
+        return self._cropped_image(self._plane_kspace(sections, view))
+
+    def _plane_kspace(self, sections: list[tuple[Plane, Pathways]], view: _View) -> np.ndarray:
+        """(coil, ky, kx)"""
+        full = self._timed(view.shifting[1])
         pose = view.pose or self._subject.pose(view.time_s)
         kspace = np.sum(
             [self._subject.snapshot(plane, full, own, pose, view.time_s) for plane, own in sections], axis=0
         )
-        kspace, (rows, columns, _) = kspace.transpose(1, 0, 2), full.k_per_m.shape
-        if not self._encoding.has_lines:
-            kspace = kspace * (
-                np.linalg.norm(full.k_per_m * self._encoding.recon.fov_m[:2] / (width, height), axis=-1) <= 0.5
-            )
+        kspace = kspace.transpose(1, 0, 2)
+        return kspace if self._encoding.has_lines else kspace * (self._radii <= 0.5)
+
+    def _cropped_image(self, kspace: np.ndarray) -> np.ndarray:
+        (width, height, _), (_, rows, columns) = self._encoding.recon.matrix, kspace.shape
         if self._whitening is not None:
             kspace = np.tensordot(self._whitening, kspace, 1)
         top, left = rows // 2 - height // 2, columns // 2 - width // 2

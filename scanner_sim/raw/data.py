@@ -33,7 +33,7 @@ class RawData:
     Attributes:
         kspace: complex64 (frame, coil, ky, kx), (frame, coil, kz, ky, kx) or (frame, coil, shot, sample), as an
             algorithm gets it: whitened, without readout oversampling, and zero where nothing was acquired.
-        trajectory: (frame, shot, sample, 2) as (kx, ky) in cycles per pixel; None for Cartesian scans and EPI.
+        trajectory: (frame, shot, sample, axis) as kx, ky and a volume's kz, in cycles per pixel; None for lines.
         reference: the separate or interleaved calibration data, with the axes of `kspace`; or None.
         shape: (y, x) or (z, y, x) of a frame's image.
         coil_maps: (frame, coil, *shape), the true sensitivities of the channels in `kspace`.
@@ -164,7 +164,7 @@ def _of_frame(truth: Callable[[np.ndarray], T | None] | None, key: Key) -> T:
 def _gridded(trajectory: np.ndarray, values: np.ndarray) -> np.ndarray:
     """(ky, kx): each sample's value where it was taken."""
     picture = np.zeros((_PICTURE_PIXELS, _PICTURE_PIXELS))
-    x, y = np.clip((trajectory.reshape(-1, 2).T + 0.5) * _PICTURE_PIXELS, 0, _PICTURE_PIXELS - 1).astype(int)
+    x, y = np.clip((trajectory[..., :2].reshape(-1, 2).T + 0.5) * _PICTURE_PIXELS, 0, _PICTURE_PIXELS - 1).astype(int)
     picture[y, x] = values.ravel()
     return picture
 

@@ -9,7 +9,7 @@ import numpy as np
 from protocol.data import Readouts
 from protocol.errors import InputError
 from protocol.header import Encoding
-from protocol.records import LINE, Flag, flagged, frame_keys, reference_only
+from protocol.records import LINE, PARTITION, Flag, flagged, frame_keys, reference_only
 from scanner_sim.emulator.emulation import Emulation
 from scanner_sim.fourier import resized
 from scanner_sim.raw.lines import LineGrid, cropped_fov
@@ -37,11 +37,11 @@ class _Lines(CartesianGrid):
 
 @dataclass
 class _Shots:
-    # By shot and segment: the sum of the samples, how often they came, and their trajectory.
-    parts: dict[tuple[int, int], tuple[np.ndarray, int, np.ndarray]] = field(default_factory=dict)
+    # By shot, partition and segment: the sum of the samples, how often they came, and their trajectory.
+    parts: dict[tuple[int, ...], tuple[np.ndarray, int, np.ndarray]] = field(default_factory=dict)
 
     def add(self, data: np.ndarray, present: np.ndarray, counters: np.ndarray, trajectory: np.ndarray) -> None:
-        for index, place in enumerate(counters[[LINE, "segment"]].tolist()):
+        for index, place in enumerate(counters[[LINE, PARTITION, "segment"]].tolist()):
             total, count, path = self.parts.get(place, (0, 0, trajectory[index]))
             self.parts[place] = total + data[index], count + int(present[index]), path
 
@@ -53,10 +53,10 @@ class _Shots:
     def trajectory(self) -> np.ndarray:
         return self._joined({place: path for place, (_, _, path) in self.parts.items()}, (0, 1, 2))
 
-    def _joined(self, segments: dict[tuple[int, int], np.ndarray], order: tuple[int, ...]) -> np.ndarray:
+    def _joined(self, segments: dict[tuple[int, ...], np.ndarray], order: tuple[int, ...]) -> np.ndarray:
         shots = defaultdict(list)
         for place in sorted(segments):
-            shots[place[0]].append(segments[place])
+            shots[place[:2]].append(segments[place])
         return stacked([np.concatenate(parts) for parts in shots.values()], "shots").transpose(order)
 
 

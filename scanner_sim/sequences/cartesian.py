@@ -8,10 +8,10 @@ import numpy as np
 from pydantic import Field
 
 from protocol.data import GAMMA_HZ_PER_T
-from protocol.header import Encoding, Limit, ScanHeader, Space
+from protocol.header import Encoding, Limit, ScanHeader
 from protocol.records import LINE, PARTITION, Flag, frame_keys, new_readout_headers
 from scanner_sim.sequences.blocks import Played, make_timeline
-from scanner_sim.sequences.geometry import Geometry
+from scanner_sim.sequences.geometry import SlabGeometry
 from scanner_sim.sequences.interface import Diagram, ReadoutGroup, frame_headers
 from scanner_sim.sequences.settings import PresetSettings
 from scanner_sim.sequences.volume_pattern import VolumePattern
@@ -27,17 +27,9 @@ _PRESCAN = -1  # in place of a repetition
 Wait = Callable[[float], float] | None
 
 
-class CartesianSettings(PresetSettings, VolumePattern, Geometry):
-    partitions: int = Field(1, ge=1, le=512, description="Partitions of each slab; more than 1 makes the scan 3D")
+class CartesianSettings(PresetSettings, VolumePattern, SlabGeometry):
     readout_oversampling: int = Field(2, ge=1, le=4, description="Samples for each pixel along the readout")
     dwell_s: float = Field(5e-6, ge=1e-7, le=1e-3, description="Time between samples")
-
-    @property
-    def depth_m(self) -> float:
-        return self.partitions * self.slice_thickness_m
-
-    def recon_space(self) -> Space:
-        return Space.checked((*self.matrix, self.partitions), (*self.fov_m, self.depth_m))
 
     def readout_amplitude(self) -> float:
         amplitude = 1 / (GAMMA_HZ_PER_T * self.fov_m[0] * self.readout_oversampling * self.dwell_s)

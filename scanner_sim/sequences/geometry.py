@@ -84,3 +84,16 @@ class Geometry(Options):
     def frames(self) -> Iterator[tuple[int, int]]:
         """(repetition, slice) in the order of acquisition."""
         return ((repetition, index) for repetition in range(self.repetitions) for index in self.acquired_slices())
+
+
+class SlabGeometry(Geometry):
+    """Each slice may be a slab of partitions, which are then `slice_thickness_m` thick."""
+
+    partitions: int = Field(1, ge=1, le=512, description="Partitions of each slab; more than 1 makes the scan 3D")
+
+    @property
+    def depth_m(self) -> float:
+        return self.partitions * self.slice_thickness_m
+
+    def recon_space(self) -> Space:
+        return Space.checked((*self.matrix, self.partitions), (*self.fov_m, self.depth_m))

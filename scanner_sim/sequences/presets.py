@@ -18,6 +18,7 @@ PRESETS = {
     "epi": ("epi", "EpiSettings", "EchoPlanar"),
     "radial": ("radial", "RadialSettings", "Radial"),
     "radial-bssfp": ("radial", "RadialBssfpSettings", "Radial"),
+    "radial-3d": ("radial", "Radial3dSettings", "Radial3d"),
     "spiral": ("spiral", "SpiralSettings", "Spiral"),
     "spiral-square": ("spiral", "SpiralSquareSettings", "Spiral"),
 }

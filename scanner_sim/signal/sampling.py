@@ -14,6 +14,7 @@ Vector = tuple[float, ...]  # patient coordinates: left, posterior, superior
 
 CENTRAL_CELLS = 0.25  # a readout that comes this much less near to k = 0 than the nearest still crosses it
 
+_SAME_KZ_PER_M = 0.05
 _LAYER_M, _MOST_LAYERS = 0.002, 9
 
 
@@ -112,6 +113,7 @@ class Sampling:
     dephasing_s: np.ndarray | None = None
     phase_rad: np.ndarray | None = None  # (readout, sample): what the RF and receiver phases add
     kz_per_m: np.ndarray | None = None  # (readout,), in a volume or between simultaneous slices
+    kz_sweep_per_m: np.ndarray | None = None  # (readout, sample): what a 3D trajectory adds to that; 0 at the echo
     echo_delay_s: np.ndarray | None = None  # (readout,): how much later than `te_s` a further echo comes
     echo_sample: int = -1  # the sample at which the phase graph is evaluated; by default the nearest to k = 0
     central: np.ndarray | None = None  # (readout,): which cross k = 0, where the frame has further samplings
@@ -124,6 +126,12 @@ class Sampling:
     def __getitem__(self, readouts: slice | np.ndarray) -> Self:
         parts: dict[str, Any] = {name: v[readouts] for name, v in vars(self).items() if isinstance(v, np.ndarray)}
         return replace(self, **parts)
+
+    def with_kz(self, kz_per_m: np.ndarray) -> Self:
+        """In a volume, from each sample's kz."""
+        at_echo = kz_per_m[:, self.echo_sample]
+        sweep = kz_per_m - at_echo[:, None]
+        return replace(self, kz_per_m=at_echo, kz_sweep_per_m=sweep if np.abs(sweep).max() > _SAME_KZ_PER_M else None)
 
     @property
     def delays_s(self) -> np.ndarray:

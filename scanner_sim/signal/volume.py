@@ -1,7 +1,11 @@
-"""The signal of a volume: each plane's transform in-plane, then a sum across the planes for each readout's kz."""
+"""The signal of a volume: each plane's transform in-plane, then a sum across the planes for each readout's kz.
+
+Where kz changes during a readout, the volume is transformed at once.
+"""
 
 import math
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import numpy as np
 
@@ -38,16 +42,32 @@ def volume_samples(
     model: SignalModel, slab: Slab, sampling: Sampling, pathways: Pathways, indices: np.ndarray, pose: Pose
 ) -> np.ndarray:
     """(readout, coil, sample), from the planes with the given `indices`."""
-    assert sampling.kz_per_m is not None
     (readouts, length, _), coils = sampling.k_per_m.shape, model.coils.count
     limits.require_at_most("a volume's size in bytes", 8 * readouts * coils * length, limits.SCAN_MEMORY_BYTES // 2)
     samples = np.zeros((readouts, coils, length), np.complex64)
     if not len(pathways.readouts):
         return samples
+    add = _add_planes if sampling.kz_sweep_per_m is None else _add_volume
+    add(samples, model, slab, sampling, pathways, indices * model.image.fov_m[2] / model.image.matrix[2], pose)
+    if sampling.phase_rad is not None:
+        samples *= phasor(sampling.phase_rad / (-2 * np.pi))[:, None]
+    return samples
+
+
+def _add_planes(
+    samples: np.ndarray,
+    model: SignalModel,
+    slab: Slab,
+    sampling: Sampling,
+    pathways: Pathways,
+    offsets_m: np.ndarray,
+    pose: Pose,
+) -> None:
+    assert sampling.kz_per_m is not None
+    _, coils, length = samples.shape
     mixing, segmentation = Segmentation.fit(model.physics, pathways, sampling.delays_s).mixed()
     in_plane = _InPlane(model, slab, sampling, pathways, segmentation, pose)
     kz_per_m = sampling.kz_per_m[pathways.readouts] + pathways.offsets_per_m[:, 2]
-    offsets_m = indices * model.image.fov_m[2] / model.image.matrix[2]
     parts = math.ceil(len(offsets_m) * 8 * math.prod(in_plane.shape) / _BYTES_AT_ONCE)
     for part_m in np.array_split(offsets_m, min(len(offsets_m), parts)):
         for rows, planes in zip(in_plane.rows_by_path, in_plane(part_m), strict=True):
@@ -56,9 +76,53 @@ def volume_samples(
             found = (terms.reshape(len(rows), -1, coils, length) * segmentation.sample_weights(rows)[:, :, None]).sum(1)
             for readout, row in zip(pathways.readouts[rows], found, strict=True):
                 samples[readout] += row
-    if sampling.phase_rad is not None:
-        samples *= phasor(sampling.phase_rad / (-2 * np.pi))[:, None]
-    return samples
+
+
+def _add_volume(
+    samples: np.ndarray,
+    model: SignalModel,
+    slab: Slab,
+    sampling: Sampling,
+    pathways: Pathways,
+    offsets_m: np.ndarray,
+    pose: Pose,
+) -> None:
+    import finufft
+
+    assert sampling.kz_per_m is not None and sampling.kz_sweep_per_m is not None
+    grid, segmentation = model.grid(slab.plane), Segmentation.fit(model.physics, pathways, sampling.delays_s)
+    path = np.dstack([sampling.k_per_m, sampling.kz_per_m[:, None] + sampling.kz_sweep_per_m])
+    k_per_m = model.physics.played_k_per_m(replace(sampling, k_per_m=path))[pathways.readouts]
+    k_per_m += pathways.offsets_per_m[:, None]
+    step_m = model.image.fov_m[2] / model.image.matrix[2]
+    cycles = (k_per_m * (*grid.step_m, step_m)).reshape(-1, 3).T[::-1]
+    angles = np.ascontiguousarray(2 * np.pi * (cycles - np.rint(cycles)), np.float32)
+    weights = segmentation.sample_weights(np.arange(len(k_per_m))) / np.float32(math.sqrt(model.image.matrix[2]))
+    weights = weights * within_band(grid, k_per_m[..., :2])[:, None]
+    plane_bytes = 8 * math.prod(grid.shape) * (model.coils.count + len(segmentation.table))
+    parts = math.ceil(len(offsets_m) * plane_bytes / _BYTES_AT_ONCE)
+    for part_m in np.array_split(offsets_m, min(len(offsets_m), parts)):
+        coils = np.zeros((model.coils.count, len(part_m), *grid.shape), np.complex64)
+        images = np.zeros((len(segmentation.table), *coils.shape[1:]), np.complex64)
+        for z, offset_m in enumerate(part_m):
+            if section := model.section(grid.shifted(offset_m), pathways, pose):
+                coils[:, z], images[:, z] = (
+                    section.coils,
+                    section.images(segmentation, layer_weights(pathways, offset_m)),
+                )
+        factors = weights * phasor(k_per_m[..., 2] * part_m[len(part_m) // 2])[:, None]
+
+        def add(
+            first: int, coils: np.ndarray = coils, images: np.ndarray = images, factors: np.ndarray = factors
+        ) -> None:
+            plan = finufft.Plan(2, coils.shape[1:], isign=-1, eps=3e-4, dtype="complex64", nthreads=1, upsampfac=1.25)
+            plan.setpts(*angles)
+            for coil in range(first, len(coils), THREADS):
+                terms = (plan.execute(coils[coil] * image).reshape(k_per_m.shape[:2]) for image in images)
+                np.add.at(samples[:, coil], pathways.readouts, sum(map(np.multiply, terms, factors.swapaxes(0, 1))))
+
+        with ThreadPoolExecutor(THREADS) as pool:
+            list(pool.map(add, range(min(THREADS, len(coils)))))
 
 
 class _InPlane:
