@@ -6,6 +6,7 @@ import numpy as np
 
 from protocol.data import Waveform
 from protocol.header import Encoding, ScanHeader
+from protocol.records import Flag, flagged
 
 SliceKey = tuple[int, int]  # encoding, slice
 
@@ -78,6 +79,11 @@ class AssembledFrame:
     def series_key(self) -> tuple[int, ...]:
         """Frames with the same key show one thing at different times, by their repetition or their phase."""
         return *self.slice_key, int(self.header["idx"]["contrast"]), int(self.header["idx"]["set"])
+
+    @property
+    def is_echo_train(self) -> bool:
+        """Whether it is EPI, which not every header says."""
+        return self.encoding.trajectory == "epi" or 0 < flagged(self.headers, Flag.REVERSE).mean() < 1
 
     @property
     def has_lost_lines(self) -> bool:

@@ -6,12 +6,13 @@ from protocol import limits
 from protocol.header import Encoding, Limit
 from protocol.records import LINE, PARTITION, Flag, flagged, reference_only
 from recon_server.assembly.expected_lines import ellipse, expected_lines
-from recon_server.numerics.sampling import extent, lattice, span
+from recon_server.numerics.sampling import extent, lattice, runs, span
 from recon_server.spaces import Y, Z, largest_grid
 
 _FEW_SHOTS = 16
 _FEWEST_GAPS = 2
 _SPARSE = 0.7  # of the announced lines between its first and its last; or half as many of all
+_NEARLY_ALL, _CHANCE = 0.9, 0.02
 _STOPS_SHORT = 0.03  # of k-space: an irregular pattern that leaves out a larger part was cut short
 
 
@@ -89,17 +90,23 @@ class Coverage:
 
     @property
     def scattered(self) -> bool:
-        """Whether it has few lines, at irregular distances. Those were chosen at random, and cannot be counted."""
+        """Whether its lines were chosen at random, and cannot be counted. They then lie as no loss would leave them."""
         if not self._cartesian or self._is_volume or self._encoding.count("segment") > 1:
             return False
         lines = self._counts[0] > 0
         steps, announced, seen = np.diff(np.flatnonzero(lines)), lattice(lines, self._spacing), span(lines)
         if np.count_nonzero(steps > 1) < _FEWEST_GAPS or np.gcd.reduce(steps) > 1:  # or a segment's regular lines
             return False
-        central = seen.start < self._lines.center - self._lines.minimum < seen.stop - 1
-        return bool(
-            lines[seen][announced[seen]].mean() < _SPARSE or (central and lines[announced].mean() < _SPARSE / 2)
-        )
+        centre, stretches = self._lines.center - self._lines.minimum, runs(lines)
+        central = seen.start < centre < seen.stop - 1
+        if lines[seen][announced[seen]].mean() < _SPARSE or (central and lines[announced].mean() < _SPARSE / 2):
+            return True
+        if self._spacing > 1:  # beside the lattice, a regular scan has one block of lines, which a loss may split
+            beside = sum(not announced[start:stop].all() for start, stop in stretches)
+            return bool(beside > 2 or (beside and abs(lines.sum() - len(lines) / self._spacing) < 1))
+        # Losses are blind to where they strike, while random sampling spares the centre.
+        spared = 2 * max(min(centre - start, stop - 1 - centre) for start, stop in stretches) + 1
+        return bool(lines.mean() < _NEARLY_ALL and (1 - len(stretches) / len(lines)) ** spared < _CHANCE)
 
     @property
     def repeats_lines(self) -> bool:

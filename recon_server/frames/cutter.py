@@ -60,7 +60,8 @@ class Cutter:
 
     def __call__(self, frame: AssembledFrame, learned: Learned | None = None) -> list[Slab]:
         """A slab for each simultaneous slice, and then as many for each further average."""
-        found, delay = inspect(frame.kspace, max(1, len(self._bands))), self._delay_in_samples(frame)
+        found = inspect(frame.kspace, max(1, len(self._bands)), frame.is_echo_train)
+        delay = self._delay_in_samples(frame)
         notices = [*self._notices, *map(Notice, found.warnings), *[Notice(_MOVED, "info")] * bool(found.shift)]
         delay_us = delay * float(frame.header["sample_time_us"])
         return [

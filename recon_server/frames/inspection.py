@@ -11,6 +11,7 @@ from recon_server.numerics.coils import coil_power
 from recon_server.numerics.sampling import span
 
 _ECHO = 2  # an echo's peak power exceeds this × ln(samples) × the mean power; pure noise stays below that
+_SPREAD_ECHO = 3
 _FAR = 0.1  # of the matrix. Real echoes peak a sample or two off the centre.
 _NEAR_SAMPLES = 4
 _FLAT = 0.25  # of the peak's power: if most lines reach it, they are not phase-encoded
@@ -53,8 +54,8 @@ class Inspection:
         return replace(kspace, data=data, mask=mask, readouts=readouts, backwards=backwards)
 
 
-def inspect(kspace: Kspace, bands: int = 1) -> Inspection:
-    """`bands` is the number of slices that were excited together."""
+def inspect(kspace: Kspace, bands: int = 1, echo_train: bool = False) -> Inspection:
+    """`bands` slices were excited together. In EPI's long `echo_train`, a poor shim moves the echo and spreads it."""
     coils = kspace.data.shape[1]
     # Two coils are enough for these checks, and keep them cheap.
     power = np.stack([coil_power(partition[:: -(-coils // 2)]) for partition in kspace.data])
@@ -67,14 +68,21 @@ def inspect(kspace: Kspace, bands: int = 1) -> Inspection:
     # Non-Cartesian scans oversample the centre, which would inflate the mean.
     samples = np.count_nonzero(kspace.mask)
     typical = power.sum() / samples if kspace.trajectory is None else np.quantile(power[kspace.mask][::7], 0.7)
-    if power[peak] < _ECHO * np.log(samples) * typical:
+    if power[peak] < _ECHO * np.log(samples) * typical and not (echo_train and _has_spread_echo(power)):
         return Inspection(Content.NOISE, warnings)
     if kspace.trajectory is not None:
         return Inspection(Content.ECHO, warnings)
     peaks = power[peak[0], :, peak[2]][kspace.mask[peak[0], :, peak[2]]]
     if len(peaks) >= _FEWEST_LINES and 2 * np.count_nonzero(peaks > _FLAT * power[peak]) > len(peaks):
         return Inspection(Content.ECHO, (*warnings, NOT_ENCODED))
-    return _with_echo_shift(Inspection(Content.ECHO, warnings), [int(index) for index in peak], kspace.mask)
+    found = _with_echo_shift(Inspection(Content.ECHO, warnings), [int(index) for index in peak], kspace.mask)
+    return replace(found, warnings=warnings) if echo_train else found
+
+
+def _has_spread_echo(power: np.ndarray) -> bool:
+    """Summed over the lines, noise is flat along kx."""
+    profile = power.sum(axis=(0, 1))
+    return bool(profile.max() > _SPREAD_ECHO * np.median(profile[profile > 0]))
 
 
 def has_weaker_lines(kspace: Kspace, headers: np.ndarray) -> bool:
@@ -115,8 +123,8 @@ def _spikes(power: np.ndarray, kspace: Kspace, bands: int) -> np.ndarray:
         return flat.take(rows[..., None, :] * width + (columns + offsets[:, None]).clip(0, width - 1)).max(axis=-2)
 
     # Removing the oversampling spreads a spike along its own line, but never to the next.
-    # Simultaneous slices may cancel on all but every few lines, so look that much further.
-    adjacent = _adjacent_rows(acquired, row, bands)
+    # A box's spectrum may vanish on every other line, and that of simultaneous slices on all but every few.
+    adjacent = _adjacent_rows(acquired, row, bands + 1)
     around = (strongest(adjacent, column, np.arange(-2, 3)) * (adjacent != row)).max(axis=0)
     if not (flat[row, column] > _SPIKE * around).any():  # the usual case
         return row[:0]
@@ -127,11 +135,22 @@ def _spikes(power: np.ndarray, kspace: Kspace, bands: int) -> np.ndarray:
     else:
         offsets = np.stack([*np.divmod(row, power.shape[1]), column]) - np.array(power.shape)[:, None] // 2
         central = np.abs(offsets).max(axis=0, initial=0) <= _NEAR_SAMPLES
-        # A periodic object, such as a grid phantom, has sharp peaks too, but in mirrored pairs.
-        z, y, x = (np.array(power.shape)[:, None] // 2 - offsets) % np.array(power.shape)[:, None]
-        around = np.maximum(around, strongest(z * power.shape[1] + y, x, np.arange(-2, 3)))
+        # A periodic object, such as a grid phantom, has sharp peaks too, but in pairs that the echo mirrors.
+        for centre in 0, _echo_offset(power)[:, None]:
+            z, y, x = (np.array(power.shape)[:, None] // 2 + 2 * centre - offsets) % np.array(power.shape)[:, None]
+            around = np.maximum(around, strongest(z * power.shape[1] + y, x, np.arange(-2, 3)))
+        # An object that fills the FOV along y has a ridge of one line.
+        before, after = (strongest(row, column, side * np.arange(5, 9)) for side in (-1, 1))
+        around = np.max([around, before * (column >= 8), after * (column < width - 8)], axis=0)
     can_tell = np.count_nonzero(acquired) > 1 or kspace.trajectory is not None
     return row[can_tell & ~central & (flat[row, column] > _SPIKE * around)]
+
+
+def _echo_offset(power: np.ndarray) -> np.ndarray:
+    """(z, y, x): from the centre to the strongest sample near it."""
+    reach = np.minimum(_NEAR_SAMPLES, middle := np.array(power.shape) // 2)
+    near = power[tuple(map(slice, middle - reach, middle + reach + 1))]
+    return np.unravel_index(near.argmax(), near.shape) - reach
 
 
 def _adjacent_rows(acquired: np.ndarray, rows: np.ndarray, reach: int) -> np.ndarray:

@@ -1,14 +1,15 @@
 """A scan on the terminal: progress and warnings on stderr, the result on stdout."""
 
 import json
+import re
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from typing import TYPE_CHECKING
 
 from protocol.data import Image, Readouts
 from protocol.messages import Notice
-from scanner_sim.run.recorder import Watcher
+from scanner_sim.run.recorder import Recorder, Watcher
 from scanner_sim.run.result import ScanResult
 
 if TYPE_CHECKING:
@@ -16,12 +17,32 @@ if TYPE_CHECKING:
 
 
 class _Messages(Watcher):
+    """A warning about one frame waits for the scan's end, where it stands for all that are like it."""
+
+    def __init__(self) -> None:
+        self._recorder: Recorder | None = None
+        self._shown: set[str] = set()
+
+    def started(self, recorder: Recorder) -> None:
+        self._recorder = recorder
+
     def noticed(self, notice: Notice) -> None:
+        if notice.level != "warning" or not re.search(r"repetition \d", notice.text):
+            self._show(notice)
+
+    def close(self) -> None:
+        for text in self._recorder.warnings if self._recorder else ():
+            if text not in self._shown:
+                self._show(Notice(text))
+
+    def _show(self, notice: Notice) -> None:
+        self._shown.add(notice.text)
         print(f"{'warning' if notice.level == 'warning' else 'note'}: {notice.text}", file=sys.stderr)
 
 
 class _Bar(_Messages):
     def __init__(self, bar: "Progress", total: int | None) -> None:
+        super().__init__()
         self._bar, self._task, self._images = bar, bar.add_task("", total=total, images=0), 0
 
     def readouts_sent(self, readouts: Readouts, end_s: float) -> None:
@@ -35,14 +56,16 @@ class _Bar(_Messages):
 @contextmanager
 def progress(readouts: int | None) -> Iterator[Watcher]:
     if not sys.stderr.isatty():
-        yield _Messages()
+        with closing(_Messages()) as messages:
+            yield messages
         return
     from rich.console import Console
     from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn
 
     columns = BarColumn(), MofNCompleteColumn(), "readouts, {task.fields[images]} images", TimeElapsedColumn()
-    with Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
-        yield _Bar(bar, readouts)
+    bar = Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False)
+    with closing(_Bar(bar, readouts)) as messages, bar:
+        yield messages
 
 
 def print_result(result: ScanResult, as_json: bool) -> None:

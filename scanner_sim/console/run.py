@@ -110,7 +110,7 @@ class Run(Watcher):
             "seconds": recorder.seconds,
             "latency_ms": float(np.median(latencies_s)) * 1e3 if latencies_s else None,
             "compute_ms": float(np.median(recorder.compute_s[:])) * 1e3 if recorder.compute_s else None,
-            "warnings": [self._reword(text) for text in list(recorder.warnings)],
+            "warnings": [self._reword(text) for text in recorder.warnings],
             "notes": [self._reword(text) for text in list(recorder.notes)],
         }
 

@@ -1,5 +1,6 @@
 """Keeps a scan's images, notices and timing as they come."""
 
+import re
 import time
 
 import numpy as np
@@ -24,7 +25,8 @@ class Watcher:
 
     def image_received(self, image: Image, latency_s: float) -> None: ...
 
-    def noticed(self, notice: Notice) -> None: ...
+    def noticed(self, notice: Notice) -> None:
+        """Of warnings that differ only in their numbers, the first."""
 
     def cancelled(self) -> bool:
         """Asked often; True stops the scan."""
@@ -51,7 +53,7 @@ class Recorder:
         self.compute_s: list[float] = []  # the server's own time for each frame, where it says
         # Dictionaries, as ordered sets: a resumed scan repeats its notices.
         self.algorithms: dict[str, None] = {}
-        self.warnings: dict[str, None] = {}
+        self._warnings: dict[str, dict[str, None]] = {}  # by their text without its numbers
         self.notes: dict[str, None] = {}
         self._watcher = watcher
         self._started_at = time.perf_counter()
@@ -61,6 +63,12 @@ class Recorder:
     @property
     def sent(self) -> int:
         return self.readouts + self.input_images
+
+    @property
+    def warnings(self) -> list[str]:
+        """Those that differ only in their numbers, such as the frame's, are one with a count."""
+        folded = (list(alike) for alike in list(self._warnings.values()) if alike)
+        return [first + f" (and {len(more)} more like it)" * bool(more) for first, *more in folded]
 
     def sending(self, readouts: Readouts, end_s: float, due_at: np.ndarray | None = None) -> None:
         """`due_at` has each readout's deadline at real pace. Otherwise a readout is due when it is sent."""
@@ -112,7 +120,11 @@ class Recorder:
             raise ScanCancelledError("the scan was stopped")
 
     def notice(self, notice: Notice) -> None:
-        known, text = self.warnings if notice.level == "warning" else self.notes, printable(notice.text)
-        if text not in known:
-            known[text] = None
+        text = printable(notice.text)
+        if notice.level == "warning":
+            is_new = (kind := re.sub(r"\d+", "", text)) not in self._warnings
+            self._warnings.setdefault(kind, {})[text] = None
+        else:
+            is_new, self.notes[text] = text not in self.notes, None
+        if is_new:
             self._watcher.noticed(Notice(text, notice.level))

@@ -59,11 +59,14 @@ def test_dropped_lines_mark_their_frames_and_repeat_with_the_seed(server, endpoi
 
     source = emulate_preset("gre", SMALL).source
     first, again, other = scan(1), scan(1), scan(2)
-    missing = [int(image.meta.get("MissingReadouts", [0])[0]) for image in first.series]
+    missing, *others = (
+        [int(image.meta.get("MissingReadouts", [0])[0]) for image in each.series] for each in (first, again, other)
+    )
     assert len(missing) == 8
     assert sum(missing) == source.readout_count - first.readouts > 0
-    assert sum("incomplete" in warning for warning in first.warnings) == np.count_nonzero(missing)
-    assert first.warnings == again.warnings != other.warnings
+    (incomplete,) = (warning for warning in first.warnings if "incomplete" in warning)
+    assert incomplete.endswith(f"(and {np.count_nonzero(missing) - 1} more like it)")
+    assert missing == others[0] != others[1]
 
 
 def test_a_lost_line_does_not_cost_the_partial_fourier_reconstruction(server):
