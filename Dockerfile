@@ -1,4 +1,6 @@
-FROM python:3.11-slim
+# Any Debian image whose `pip` is that of Python 3.11 or later will do.
+ARG BASE=python:3.11-slim
+FROM ${BASE}
 
 COPY . /src
 RUN pip install --no-cache-dir --constraint /src/constraints.txt "/src[all]" \

@@ -19,6 +19,7 @@ CREDIT_BYTES = 16 * MIB
 HEARTBEAT_S = 1.0
 SILENCE_S = 30.0  # after which the server frees a scan
 MRD_IDLE_S = 600.0  # longer, since MRD has no heartbeat and scanners pause between breath-holds
+PLUGIN_CALL_S = 3600.0  # by default, after which a call of a user's code counts as hung
 RESUME_TIMEOUT_S = 30.0  # by default, after which the client gives up
 
 

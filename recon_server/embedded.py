@@ -3,7 +3,6 @@
 Its one line on stdout is its address, or why it cannot start. It exits once its parent closes PORT.
 """
 
-import logging
 import os
 import socket
 import sys
@@ -13,6 +12,7 @@ from pathlib import Path
 
 from protocol.errors import InputError, printable
 from protocol.support.process import speed_up_imports
+from recon_server.runtime.logs import log_to_stderr
 
 
 def main(port: str, scheme: str, *plugins: str) -> None:
@@ -21,7 +21,7 @@ def main(port: str, scheme: str, *plugins: str) -> None:
     to_parent = os.fdopen(os.dup(1), "w")
     os.dup2(2, 1)
     sys.stdout = sys.stderr
-    logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s")
+    log_to_stderr()
     speed_up_imports()
     from recon_server.server import ServerConfig, serve
 
@@ -31,7 +31,8 @@ def main(port: str, scheme: str, *plugins: str) -> None:
 
     mrd = "127.0.0.1:0" if scheme == "mrd" else None
     try:
-        serve(ServerConfig(bind="tcp://127.0.0.1:0", mrd=mrd, plugins=tuple(map(Path, plugins))), announce)
+        files = tuple(map(Path, plugins))
+        serve(ServerConfig(bind="tcp://127.0.0.1:0", mrd=mrd, plugins=files, keeps_worker_warm=False), announce)
     except InputError as error:
         print(printable(str(error)), file=to_parent, flush=True)
 

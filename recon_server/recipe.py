@@ -1,6 +1,6 @@
 """A request's chain and parameters, checked before any data flows."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from importlib import import_module
 from typing import Any, Self
@@ -20,6 +20,8 @@ from recon_server.parameters import CommonParameters
 from recon_server.plugins import registry
 from recon_server.plugins.functions import as_plugin
 
+StandIn = Callable[[Algorithm | ImageStep, Mapping[str, Any]], Algorithm | ImageStep | None]
+
 _MOST_ALGORITHMS, _MOST_STEPS = 4, 8
 _TAKES = {True: "cartesian", False: "non-cartesian", None: "any"}
 
@@ -32,7 +34,9 @@ class Recipe:
     read_weights: ReadWeights
 
     @classmethod
-    def parse(cls, chain: object, parameters: Mapping[str, Any], read_weights: ReadWeights) -> Self:
+    def parse(
+        cls, chain: object, parameters: Mapping[str, Any], read_weights: ReadWeights, stand_in: StandIn | None = None
+    ) -> Self:
         """A parameter goes to every part of the chain that has it, or to one alone as in `pocs.iterations`."""
         parts = resolve(chain) if isinstance(chain, str) else [as_plugin(chain)]
         given = canonical_keys(parameters, "parameter")
@@ -52,6 +56,8 @@ class Recipe:
             values = {name: given[key] for name in own for key in (name, own[name]) if key in given}
             if common.gating and "together" in own:
                 values.setdefault("together", True)
+            if stand_in and (in_worker := stand_in(part, values)):
+                part, values = in_worker, {}
             parsed = part.parameters.parse(values, "parameter")
             if isinstance(part, ImageStep):
                 steps.append(ConfiguredStep(part, parsed))

@@ -23,10 +23,13 @@ from recon_server.execution.interface import Executor
 from recon_server.execution.local import LocalExecutor
 from recon_server.plugins import registry
 from recon_server.plugins.files import load_plugin
+from recon_server.plugins.isolation import Workers
 from recon_server.recipe import warm_up
 from recon_server.scans.memory import MemoryBudget, budget_bytes
-from recon_server.scans.services import Observer, Services
+from recon_server.scans.services import BUSY, Observer, Services
 from recon_server.weights import WeightStore
+
+_PLUGINS_GRACE_S = 5.0  # for their frames in hand, when the server stops
 
 log = logging.getLogger(__name__)
 
@@ -43,6 +46,8 @@ class ServerConfig:
     clients: Path | None = None
     insecure: bool = False
     plugins: tuple[Path, ...] = ()
+    plugin_timeout_s: float = limits.PLUGIN_CALL_S
+    keeps_worker_warm: bool = True  # or else the plug-in files run again only when a scan needs them
     memory: str | None = None
     bits: int = 0
 
@@ -57,13 +62,16 @@ class Endpoint(Protocol):
 def serve(config: ServerConfig, announce: Callable[[str], None]) -> None:
     """Serve until SIGINT, SIGTERM or SIGHUP. Each endpoint's address is announced once all of them listen."""
     _check(config)
+    workers = Workers(config.plugin_timeout_s, config.keeps_worker_warm)
     for path in config.plugins:
         load_plugin(path)
+    if config.plugins:
+        workers.warm_up()
     if config.mrd:  # MRD clients send data at once, so warming up later would add to the first scan's latency
         warm_up(registry.BUILT_IN)
     with ExitStack() as stack:
         stack.enter_context(single_threaded_blas)  # assembly calls it too, between the jobs
-        endpoints = _open_endpoints(config, stack)
+        endpoints = _open_endpoints(config, stack.enter_context(closing(workers)), stack)
         tune_for_streaming()
         signals: list[int] = []
 
@@ -82,9 +90,11 @@ def serve(config: ServerConfig, announce: Callable[[str], None]) -> None:
         log.info("stopping after the frames in hand")
         for endpoint in endpoints:
             endpoint.stop()
-        deadline = time.monotonic() + limits.SILENCE_S
+        stopped_at = time.monotonic()
         while any(e.thread.is_alive() for e in endpoints):
-            if len(signals) > 1 or time.monotonic() > deadline:
+            if time.monotonic() > stopped_at + _PLUGINS_GRACE_S:
+                workers.close()
+            if len(signals) > 1 or time.monotonic() > stopped_at + limits.SILENCE_S:
                 log.warning("stopped with frames unfinished")
                 os._exit(1)  # a thread deep in an algorithm cannot be interrupted
             time.sleep(0.02)
@@ -110,7 +120,7 @@ def _check(config: ServerConfig) -> None:
             raise InputError(f"the folder {config.raw_folder} cannot be made: {error.strerror}") from None
 
 
-def _open_endpoints(config: ServerConfig, stack: ExitStack) -> list[Endpoint]:
+def _open_endpoints(config: ServerConfig, workers: Workers, stack: ExitStack) -> list[Endpoint]:
     """What is not asked for is not imported, which keeps the start of a small scan short."""
     metrics = cluster = None
     if config.http:
@@ -124,7 +134,7 @@ def _open_endpoints(config: ServerConfig, stack: ExitStack) -> list[Endpoint]:
 
         cluster = stack.enter_context(closing(Cluster(config.cluster)))
     new_executor: Callable[[], Executor] = cluster.executor if cluster else LocalExecutor
-    services = Services(new_executor, memory, weights, config.raw_folder, metrics or Observer(), config.bits)
+    services = Services(new_executor, memory, weights, config.raw_folder, metrics or Observer(), config.bits, workers)
 
     context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
     stack.callback(context.term)
@@ -143,9 +153,13 @@ def _open_endpoints(config: ServerConfig, stack: ExitStack) -> list[Endpoint]:
         endpoints.append(MrdEndpoint(*addresses.host_and_port(config.mrd, "mrd"), services))
     if config.http and metrics:
         host, port = addresses.host_and_port(config.http, "http")
-        endpoints.append(
-            HttpEndpoint(host, port, metrics, lambda: _all_running(endpoints) and (not cluster or cluster.connected))
-        )
+
+        def trouble() -> str | None:
+            if not _all_running(endpoints):
+                return "an endpoint has stopped"
+            return (cluster.trouble if cluster else None) or (None if services.scan_slots.free else BUSY)
+
+        endpoints.append(HttpEndpoint(host, port, metrics, trouble))
     return endpoints
 
 

@@ -13,7 +13,7 @@ _LOOPBACK = ("--no-dashboard", "--dashboard-address", "127.0.0.1:0", "--host", "
 
 
 @contextmanager
-def dask_cluster(workers, port=None):
+def dask_cluster(workers, port=None, threads=1):
     address = f"tcp://127.0.0.1:{(port := port or free_port())}"
     with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
 
@@ -25,7 +25,7 @@ def dask_cluster(workers, port=None):
             return process
 
         scheduler = start("scheduler", "--port", port)
-        started = [start("worker", address, "--no-nanny", "--nthreads", 1) for _ in range(workers)]
+        started = [start("worker", address, "--no-nanny", "--nthreads", threads) for _ in range(workers)]
         with distributed.Client(address, timeout=90) as client:
             client.wait_for_workers(workers, timeout=90)
         yield SimpleNamespace(address=address, scheduler=scheduler, workers=started)

@@ -13,7 +13,7 @@ import numpy as np
 
 from protocol.errors import InputError, ScanError
 from protocol.feedback import Feedback
-from recon_server.algorithms.interface import Algorithm, Estimate
+from recon_server.algorithms.interface import Algorithm, Estimate, require_series
 from recon_server.calibration.quality import is_poorly_unfolded
 from recon_server.frame import Frame
 from recon_server.frames.compression import Compression
@@ -99,11 +99,7 @@ class Chain:
             apply = self._applied[index] if index < len(self._applied) else self._calibrate(index, first)
             frames = itertools.chain([first], frames)
             results = apply(frames) if across_time else map(apply, frames)
-        if not isinstance(results, Iterable):
-            raise ScanError(
-                f"{name} returned {type(results).__name__}; expected it to yield an Estimate for each frame"
-            )
-        for returned in results:
+        for returned in require_series(name, results):
             kept, feedback = _split(returned)
             for each in feedback:
                 send(each)
@@ -131,12 +127,7 @@ class Chain:
 
     def _calibrate(self, index: int, frame: Frame) -> Any:
         link = self._links[index]
-        if not callable(apply := link.algorithm.calibrate(frame, link.parameters)):
-            raise ScanError(
-                f"the calibrate of {link.algorithm.name} returned {type(apply).__name__}; "
-                "expected a function from a Frame to an Estimate"
-            )
-        return apply
+        return link.algorithm.calibrated(frame, link.parameters)
 
     def _filled(self, index: int, frame: Frame, returned: object) -> Frame:
         """What the algorithm at `index` is given, after the one before it has `returned` that."""

@@ -1,12 +1,13 @@
 """What an algorithm returns, and how it is declared."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import KW_ONLY, dataclass, field
 from functools import partial
 from typing import Any
 
 import numpy as np
 
+from protocol.errors import ScanError
 from protocol.feedback import Feedback
 from protocol.support.options import Options
 from recon_server.frame import Frame
@@ -52,6 +53,20 @@ class Algorithm:
     steers: bool = False  # it may return Feedback, so a scanner at full pace waits for each of its answers
     warm_up: Callable[[], object] | None = None  # runs before the first readout, to compile or import
     load: Callable[[Any, ReadWeights], Any] | None = None  # turns the parameters into what `calibrate` gets
+
+    def calibrated(self, first: Frame, parameters: Any) -> Any:
+        if not callable(apply := self.calibrate(first, parameters)):
+            raise ScanError(
+                f"the calibrate of {self.name} returned {type(apply).__name__}; "
+                "expected a function from a Frame to an Estimate"
+            )
+        return apply
+
+
+def require_series(name: str, results: object) -> Iterable[object]:
+    if not isinstance(results, Iterable):
+        raise ScanError(f"{name} returned {type(results).__name__}; expected it to yield an Estimate for each frame")
+    return results
 
 
 def self_calibrating(method: Callable[..., Iterator[Estimate]], first: Frame, parameters: Any) -> ApplyInOrder:

@@ -6,6 +6,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+from protocol.limits import PLUGIN_CALL_S
 from protocol.support.commands import Plugins
 
 _HOST_PORT = "HOST:PORT"
@@ -27,6 +28,9 @@ def serve(
     clients: Annotated[Path | None, Option(metavar="DIR", help="The .key files of the allowed clients.")] = None,
     insecure: Annotated[bool, Option("--insecure", help="Allow unauthenticated ports beyond loopback.")] = False,
     plugins: Plugins = None,
+    plugin_timeout: Annotated[
+        float, Option(metavar="SECONDS", min=0, help="How long one call of a plug-in may take; 0 for no limit.")
+    ] = PLUGIN_CALL_S,
     memory: Annotated[
         str | None, Option(metavar="SIZE", show_default="75%", help="What all scans together may use, such as 8G.")
     ] = None,
@@ -35,8 +39,9 @@ def serve(
 ) -> None:
     """Reconstruct the scans that clients send, until Ctrl-C or SIGTERM."""
     from recon_server import server
+    from recon_server.runtime.logs import log_to_stderr
 
-    logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s")
+    log_to_stderr()
     logging.getLogger("recon_server").setLevel(logging.WARNING if embedded else logging.INFO)
     if embedded:
         from recon_server.embedded import exit_with_stdin
@@ -53,6 +58,7 @@ def serve(
         clients=clients,
         insecure=insecure,
         plugins=tuple(plugins or ()),
+        plugin_timeout_s=plugin_timeout,
         memory=memory,
         bits=bits,
     )

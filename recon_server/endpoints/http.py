@@ -55,7 +55,9 @@ class _Server(ThreadingHTTPServer):
 
 
 class HttpEndpoint:
-    def __init__(self, host: str, port: int, metrics: Metrics, healthy: Callable[[], bool]) -> None:
+    def __init__(self, host: str, port: int, metrics: Metrics, trouble: Callable[[], str | None]) -> None:
+        """`trouble` says why the server cannot take a scan now."""
+
         class Handler(BaseHTTPRequestHandler):
             timeout = 10
 
@@ -64,9 +66,8 @@ class HttpEndpoint:
                 if path == "/metrics":
                     status, (body, kind) = HTTPStatus.OK, metrics.exposition()
                 elif path == "/healthz":
-                    status, body = (
-                        (HTTPStatus.OK, b"ok\n") if healthy() else (HTTPStatus.SERVICE_UNAVAILABLE, b"down\n")
-                    )
+                    status = HTTPStatus.SERVICE_UNAVAILABLE if (cause := trouble()) else HTTPStatus.OK
+                    body = f"down: {cause}\n".encode() if cause else b"ok\n"
                 else:
                     status, body = HTTPStatus.NOT_FOUND, b"there is only /healthz and /metrics\n"
                 self.send_response(status)

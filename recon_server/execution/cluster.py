@@ -4,28 +4,41 @@ A frame travels inside its task, so the scheduler can run it again if a worker d
 is a task's result: it stays on the cluster, and is copied once to each worker that needs it.
 """
 
+import asyncio
+import itertools
 import logging
 import threading
 import time
+import uuid
 import warnings
 import weakref
 from collections.abc import Callable
-from concurrent.futures import CancelledError
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import suppress
+from functools import partial
 from typing import Any, Generic, TypeVar
 
 from protocol import limits
 from protocol.errors import ScanError, ScanInterruptedError, import_extra
 from recon_server.execution.interface import ABANDONED, Finished
+from recon_server.plugins.isolation import Watch, new_worker
 from recon_server.runtime.threads import supervised
+from recon_server.runtime.workers import Worker
 
 T = TypeVar("T")
 
 _TIMEOUT_S = 10
 _POLL_S = 0.5
 _FRAMES_PER_THREAD = 2  # one running, and one being transferred
+_WANTED = ("waiting", "ready", "executing", "resumed", "memory")  # states of a task
 _LOST = "the server has lost its Dask scheduler, and is reconnecting"
+_NO_WORKER = "the cluster has no worker"
 _WORKER_LOST = "the cluster has lost the worker that held a series"
+
+# In the process of a Dask worker: that worker, and the processes for users' code by scan.
+_hosts: set[Any] = set()
+_workers: dict[str, Worker] = {}
+_workers_lock = threading.Lock()
 
 log = logging.getLogger(__name__)
 
@@ -50,6 +63,11 @@ class Cluster:
     @property
     def connected(self) -> bool:
         return (client := self.client) is not None and client.status == "running"
+
+    @property
+    def trouble(self) -> str | None:
+        """Why it cannot take a scan now."""
+        return _LOST if not self.connected else None if self.threads else _NO_WORKER
 
     def executor(self) -> "ClusterExecutor":
         return ClusterExecutor(self)
@@ -168,6 +186,7 @@ class ClusterExecutor:
         self._cluster, self._client = cluster, cluster.client
         self._jobs: weakref.WeakSet[ClusterJob[Any]] = weakref.WeakSet()
         self._lock, self._closed = threading.Lock(), False
+        self._scan, self._numbers = uuid.uuid4().hex, itertools.count()  # of its tasks' keys
         self.require_scheduler()
 
     @property
@@ -187,7 +206,7 @@ class ClusterExecutor:
 
     def resident(self, kind: type, *arguments: Any) -> Callable[[Any], "_ActorJob"]:
         """A Dask actor."""
-        made: ClusterJob[Any] = self._submit(kind, *arguments, actor=True)
+        made: ClusterJob[Any] = self._submit(_Resident, kind, *arguments, actor=True)
         return lambda item: _ActorJob(made, item, self)
 
     def _submit(self, *call: Any, actor: bool = False) -> ClusterJob[Any]:
@@ -196,26 +215,48 @@ class ClusterExecutor:
                 raise ScanInterruptedError(ABANDONED)
             self.require_scheduler()
             try:
-                future = self._client.submit(*call, pure=False, actor=actor)
+                future = self._client.submit(*call, key=f"{self._scan}-{next(self._numbers)}", actor=actor)
             except CancelledError:
                 raise ScanInterruptedError(_LOST) from None
             self._jobs.add(job := ClusterJob[Any](future, self, self._cluster))
         return job
 
+    def own_workers(self, timeout_s: float) -> Callable[[], Worker]:
+        return partial(_worker_here, self._scan, timeout_s)
+
     def delay(self) -> str | None:
-        return None if self._cluster.threads else "the cluster has no worker"
+        return None if self._cluster.threads else _NO_WORKER
 
     def close(self) -> None:
         with self._lock:
             self._closed = True
             for job in list(self._jobs):
                 job.future.release()
+                if job.proxy is not None:
+                    job.proxy._future.release()  # or an actor that hangs would be kept for ever
+
+
+def _dask_worker() -> Any:
+    """Only a task's own thread can ask Dask for it, so it is noted for the threads that help."""
+    import distributed
+
+    _hosts.add(host := distributed.get_worker())
+    return host
+
+
+class _Resident:
+    """Dask runs all actors of a worker on one thread, where a slow series would hold up those of other scans."""
+
+    def __init__(self, kind: type, *arguments: Any) -> None:
+        _dask_worker()
+        self._push, self._thread = kind(*arguments).push, ThreadPoolExecutor(1)
+
+    async def push(self, item: Any) -> Any:
+        return await asyncio.wrap_future(self._thread.submit(self._push, item))
 
 
 def _on_worker(function: Callable[..., T], *arguments: Any) -> T:
-    import distributed
-
-    worker = distributed.get_worker()
+    worker = _dask_worker()
     key = worker.get_current_task()
 
     def require_wanted() -> None:
@@ -225,3 +266,29 @@ def _on_worker(function: Callable[..., T], *arguments: Any) -> T:
 
     with supervised(require_wanted):
         return function(*arguments)
+
+
+def _worker_here(scan: str, timeout_s: float) -> Worker:
+    """It ends once the Dask worker neither runs nor holds a task of the scan, which also follows a server's death."""
+
+    def end_with_scan(worker: Worker) -> None:
+        idle_polls = 0
+        while idle_polls < 2:
+            time.sleep(_POLL_S)
+            tasks = [task for host in list(_hosts) for task in list(host.state.tasks.values())]
+            wanted = any(str(task.key).startswith(scan) and task.state in _WANTED for task in tasks)
+            idle_polls = 0 if wanted else idle_polls + 1
+        with _workers_lock:
+            del _workers[scan]
+        worker.close()
+
+    def count(nbytes: int) -> str | None:
+        limit = next(iter(_hosts)).memory_manager.memory_limit
+        return f"a Dask worker's limit of {limit / limits.MIB:,.0f} MiB" if limit and nbytes > limit else None
+
+    with _workers_lock:
+        if scan not in _workers:
+            _workers[scan] = worker = new_worker()
+            worker.watch = Watch(worker, timeout_s, count)
+            threading.Thread(target=end_with_scan, args=[worker], name="plug-ins", daemon=True).start()
+        return _workers[scan]

@@ -4,6 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Generic, Protocol, TypeVar
 
+from recon_server.runtime.workers import Worker
+
 T_co = TypeVar("T_co", covariant=True)
 T = TypeVar("T")
 
@@ -45,6 +47,10 @@ class Executor(Protocol):
 
     def resident(self, kind: type, *arguments: Any) -> Callable[[Any], Job[Any]]:
         """Makes a `kind` that stays where it is, and returns what submits its `push`. Await each before the next."""
+        ...
+
+    def own_workers(self, timeout_s: float) -> Callable[[], Worker] | None:
+        """If its jobs run on other machines: what a job calls there for the scan's worker process."""
         ...
 
     def delay(self) -> str | None:

@@ -62,6 +62,9 @@ class LocalExecutor:
     def resident(self, kind: type, *arguments: Any) -> Callable[[Any], LocalJob[Any]]:
         return partial(self.submit, kind(*arguments).push)
 
+    def own_workers(self, timeout_s: float) -> None:
+        return None
+
     def delay(self) -> str | None:
         with _changed:
             return "other scans share the server's cores" if _running.keys() - {self} else None

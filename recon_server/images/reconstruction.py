@@ -1,7 +1,7 @@
 """From an algorithm's estimate to the image that was asked for."""
 
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 
@@ -96,6 +96,7 @@ def reconstructions(
 ) -> list[Reconstruction]:
     """Of a plane, or of each slice of a volume that was taken whole."""
     restore: Callable[[np.ndarray], np.ndarray] = partial(chain.compression.restore, frame)
+    estimate = replace(estimate, warnings=(*estimate.warnings, *_doubts(estimate, frame, chain.name, layout)))
     estimates, matrix = [estimate], chain.compression.matrix
     if len(frame.shape) == 3:
         estimates = _slices(
@@ -105,6 +106,19 @@ def reconstructions(
     if principal is not None and matrix is not None:
         principal = matrix @ principal
     return [Reconstruction(each, chain.name, *layout.plane_shapes, restore, principal) for each in estimates]
+
+
+def _doubts(estimate: Estimate, frame: Frame, name: str, layout: PlaneLayout) -> Iterator[str]:
+    """An array of another size may be another resolution, or a slip such as a crop. Only its author can tell."""
+    own = frame.kspace.shape[1:] if frame.trajectory is None else tuple(frame.shape)
+    expected = own, layout.zero_filled if len(own) == 3 else layout.plane_shapes[0]
+    shown = {"kspace": estimate.kspace} if estimate.images is None else {"images": estimate.images}
+    for field, array in (shown | {f"the map {title}": each for title, each in estimate.maps.items()}).items():
+        if array is not None and (shape := array.shape[-len(own) :]) not in expected:
+            yield f"{name} returned {field} of size {shape} for a frame of {own}; it was taken to cover the same FOV"
+    for title, values in estimate.maps.items():
+        if not np.isfinite(values).all():
+            yield f"{name} returned the map {title} with NaN or infinite values"
 
 
 def _slices(volume: Estimate, layout: PlaneLayout) -> list[Estimate]:

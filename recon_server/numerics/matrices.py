@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from recon_server.runtime.long_calls import in_child_process
 from recon_server.runtime.threads import chunks, parallel_map
+from recon_server.runtime.workers import in_child_process
 
 _PIECE = 1 << 29  # multiplications: about a tenth of a second
 _FEWEST_ROWS = 128  # with fewer in a piece, BLAS spends its time packing the other factor

@@ -1,9 +1,11 @@
 """`--plugin FILE.py`: running a user's file, and registering what it defines."""
 
 import inspect
+import io
 import pickle
 import sys
 import traceback
+from dataclasses import dataclass
 from pathlib import Path
 from types import ModuleType
 
@@ -16,47 +18,67 @@ from recon_server.plugins.functions import argument_type, as_plugin
 _PICKLED = ".pickle"  # how `scanner_sim.scan` hands its caller's functions to the server that it starts
 
 
+@dataclass(frozen=True)
+class PluginFile:
+    """It is read once, so that an edit cannot make a worker run other code than the server has listed."""
+
+    path: Path
+    content: bytes
+
+    def load(self) -> None:
+        path = self.path
+        if path.suffix == _PICKLED:
+            for name, given in _unpickled(self.content).items():
+                registry.register(name, as_plugin(given), loaded=True)
+            return
+        if not (plugins := _defined(_run(path, self.content), path.stem)):
+            raise InputError(
+                f"the plug-in {path} defines no function of one Frame or Image, no Algorithm or ImageStep, "
+                "and no process(connection, config, header)"
+            )
+        for plugin in plugins:
+            try:
+                registry.register(plugin.name, plugin, loaded=True)
+            except InputError as error:
+                raise InputError(f"the plug-in {path}: {error}; a function that starts with _ is left out") from None
+
+
+LOADED: list[PluginFile] = []
+
+
 def load_plugin(path: Path) -> None:
     if not path.is_file():
         raise InputError(f"the plug-in {path} does not exist")
-    if path.suffix == _PICKLED:
-        for name, given in _unpickled(path).items():
-            registry.register(name, as_plugin(given))
-        return
-    if not (plugins := _defined(_run(path), path.stem)):
-        raise InputError(
-            f"the plug-in {path} defines no function of one Frame or Image, no Algorithm or ImageStep, "
-            "and no process(connection, config, header)"
-        )
-    for plugin in plugins:
-        try:
-            registry.register(plugin.name, plugin)
-        except InputError as error:
-            raise InputError(f"the plug-in {path}: {error}; a function that starts with _ is left out") from None
-
-
-def _unpickled(path: Path) -> dict[str, object]:
     try:
-        with path.open("rb") as file:
+        file = PluginFile(path, path.read_bytes())
+    except OSError as error:
+        raise InputError(f"the plug-in {path} cannot be read: {error.strerror}") from None
+    file.load()
+    LOADED.append(file)
+
+
+def _unpickled(content: bytes) -> dict[str, object]:
+    try:
+        with io.BytesIO(content) as file:
             sys.path += pickle.load(file)
             return pickle.load(file)
     except Exception as error:
         raise InputError(f"the server cannot load the algorithm: {type(error).__name__}: {error}") from None
 
 
-def _run(path: Path) -> ModuleType:
+def _run(path: Path, source: bytes) -> ModuleType:
     module = ModuleType(f"spinwire_plugin_{path.stem}")
     module.__file__ = file = str(path.resolve())
     sys.path.append(str(path.resolve().parent))  # so that it can import the files beside it
     sys.modules[module.__name__] = module
     try:
-        exec(compile(path.read_bytes(), file, "exec"), vars(module))
+        exec(compile(source, file, "exec"), vars(module))
     except (Exception, SystemExit) as error:
         lines = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == file]
         place = f" at line {lines[-1]}" if lines else ""
         raise InputError(f"the plug-in {path} failed{place} with {type(error).__name__}: {error}") from None
     finally:
-        # Dask pickles a module by value if it is not in sys.modules, so the workers need no copy of the file.
+        # cloudpickle copies a module that is not in sys.modules, so a cluster needs no copy of the file.
         del sys.modules[module.__name__]
     return module
 

@@ -27,6 +27,8 @@ BUILT_IN = (
 _STEPS = (FIELD_MAP, INVERT_CONTRAST)
 _RESERVED: dict[str, Algorithm | None] = {auto.NAME: None, **{algorithm.name: algorithm for algorithm in BUILT_IN}}
 
+_loaded: set[str] = set()  # the names from files and entry points, which another process can load again
+
 log = logging.getLogger(__name__)
 
 
@@ -53,6 +55,7 @@ def everything() -> dict[str, Plugin]:
             if not isinstance(plugin, Algorithm | ImageStep):
                 raise TypeError("it is neither a recon_server.Algorithm nor an ImageStep")
             _add(found, plugin.name, plugin)
+            _loaded.add(plugin.name.lower())
         except Exception as error:  # one broken plug-in must not take the others down
             log.warning("the algorithm plug-in %s was skipped: %s", entry.value, error)
     return found
@@ -62,9 +65,16 @@ def algorithms() -> dict[str, Algorithm]:
     return {name: each for name, each in everything().items() if isinstance(each, Algorithm)}
 
 
-def register(name: str, plugin: Plugin) -> None:
+def register(name: str, plugin: Plugin, loaded: bool = False) -> None:
     """Call it only before the server listens: the registry has no lock."""
     _add(everything(), name, plugin)
+    if loaded:
+        _loaded.add(name.lower())
+
+
+def loaded_as(plugin: Plugin) -> str | None:
+    """Its name, if it came from a file or an entry point."""
+    return next((name for name in tuple(_loaded) if everything()[name] is plugin), None)
 
 
 def _add(known: dict[str, Plugin], name: str, plugin: Plugin) -> None:

@@ -8,7 +8,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from protocol import limits
-from protocol.errors import InputError, ScanInterruptedError
+from protocol.errors import InputError, ScanError, ScanInterruptedError
 
 _DEFAULT_SHARE = 0.75
 _UNKNOWN_MACHINE_BYTES = 16 << 30
@@ -59,6 +59,7 @@ class Account:
         self._reserved = 0  # for a typical frame, claimed up front so that scans do not starve each other halfway
         self._held: dict[str, int] = {}
         self._in_flight = 0  # claimed for frames that are being reconstructed
+        self._worker_bytes = 0
         self._waiting = False
         with budget.changed:
             budget.accounts.append(self)
@@ -74,6 +75,15 @@ class Account:
     def claim(self, nbytes: int) -> None:
         self._change(nbytes, self._reserved)
 
+    def count_worker(self, nbytes: int) -> str | None:
+        """Memory that users' code has already taken. If that overdraws the budget, the largest worker is told so."""
+        with self._budget.changed:
+            self._worker_bytes, accounts = nbytes, self._budget.accounts
+            overdrawn = sum(each._kept() for each in accounts) > self.total
+            if overdrawn and all(each._worker_bytes <= nbytes for each in accounts):
+                return f"the server's budget of {self.total / limits.MIB:,.0f} MiB (recon-server serve --memory)"
+            return None
+
     def release(self, nbytes: int) -> None:
         with self._budget.changed:
             self._in_flight -= nbytes
@@ -84,18 +94,17 @@ class Account:
             self._budget.accounts.remove(self)
             self._budget.changed.notify_all()
 
+    def _kept(self) -> int:
+        return sum(self._held.values()) + self._worker_bytes
+
     def _usage(self, more: int = 0) -> int:
-        return max(self._reserved, sum(self._held.values()) + self._in_flight + more)
+        return max(self._reserved, self._kept() + self._in_flight + more)
 
     def _change(self, more: int, reserved: int, purpose: str | None = None) -> None:
         budget = self._budget
-        if (least := sum(self._held.values()) + more) > budget.total:
-            raise InputError(
-                f"the scan needs about {least / limits.MIB:,.0f} MiB, and the server's whole budget is "
-                f"{budget.total / limits.MIB:,.0f} MiB (recon-server serve --memory)"
-            )
         while True:
             with budget.changed:
+                self._require_within_budget(more)
                 others = [other for other in budget.accounts if other is not self and other._usage()]
                 wanted = max(reserved, self._usage(more))
                 self._waiting = wanted > max(self._usage(), budget.total - sum(other._usage() for other in others))
@@ -113,3 +122,11 @@ class Account:
                 blocked_by_others = not self._in_flight
                 budget.changed.wait(_TICK_S)
             self._while_waiting(blocked_by_others)
+
+    def _require_within_budget(self, more: int) -> None:
+        if (least := self._kept() + more) > self.total:
+            worker = f", of which its plug-ins have taken {self._worker_bytes / limits.MIB:,.0f} MiB of memory"
+            raise (ScanError if 2 * self._worker_bytes > least else InputError)(
+                f"the scan needs about {least / limits.MIB:,.0f} MiB{worker * bool(self._worker_bytes)}, and the "
+                f"server's whole budget is {self.total / limits.MIB:,.0f} MiB (recon-server serve --memory)"
+            )

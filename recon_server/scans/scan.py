@@ -6,17 +6,21 @@ import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, closing, suppress
+from functools import partial
 
 import numpy as np
 
 from protocol import limits
 from protocol.data import Input
-from protocol.errors import InputError, ScanError, ScanInterruptedError, SpinwireError, printable
+from protocol.errors import InputError, ScanInterruptedError, SpinwireError, printable
 from protocol.feedback import Feedback
 from protocol.messages import Accept, End, Notice, Open, Sync
 from recon_server.execution.interface import ABANDONED, Executor
 from recon_server.plugins import registry
+from recon_server.plugins.in_worker import UsersCodeError
+from recon_server.plugins.isolation import UsersCode, Watch
 from recon_server.recipe import Recipe
+from recon_server.runtime.workers import Worker
 from recon_server.scans.delivery import Delivery, Reply
 from recon_server.scans.groups import Ticket
 from recon_server.scans.intake import Intake
@@ -26,7 +30,7 @@ from recon_server.scans.services import Services
 
 _Posted = Reply | Ticket
 
-_FAILURES = (Exception, SystemExit)  # a plug-in may call sys.exit
+_PATIENCE_S = 10.0  # after which a client is told that it waits for a plug-in
 _NO_MEMORY = "waiting for memory, which other scans on the server are using"
 
 log = logging.getLogger(__name__)
@@ -40,6 +44,8 @@ class Scan:
     ) -> None:
         self._request, self._services, self._send, self._require_client = request, services, send, require_client
         self._over = threading.Event()
+        self._worker: Worker | None = None
+        self._may_report_delay = False
 
     def run(self, items: Iterable[Input | Sync]) -> None:
         """Returns once the last reply, which is always an End, has been sent."""
@@ -53,6 +59,7 @@ class Scan:
             # Bounded, so that a slow algorithm or a slow reader holds the sender back.
             self._posted: queue.Queue[_Posted] = queue.Queue(executor.capacity)
             memory = stack.enter_context(closing(Account(self._services.memory, self._wait_for_memory)))
+            stack.callback(self._end_worker)
             delivery = Delivery(executor, self._send, self._require_client, bool(self._request.feedback))
             name = f"deliver-{self._request.scan}"
             thread = threading.Thread(target=self._deliver, args=[delivery, executor, memory], name=name, daemon=True)
@@ -60,15 +67,13 @@ class Scan:
             try:
                 self._receive(items, delivery, executor, memory)
                 end = End("done")
-            except _FAILURES as error:
+            except BaseException as error:
                 end = self._end_for(error)
             self._posted.put(end)
             thread.join()
 
     def _open(self, stack: ExitStack) -> Executor:
-        if not self._services.scan_slots.acquire(blocking=False):
-            raise ScanError(f"the server is busy: it runs at most {limits.CONCURRENT_SCANS} scans at once")
-        stack.callback(self._services.scan_slots.release)
+        stack.enter_context(self._services.scan_slots.one())
         return self._services.new_executor()
 
     def _receive(self, items: Iterable[Input | Sync], delivery: Delivery, executor: Executor, memory: Account) -> None:
@@ -82,12 +87,12 @@ class Scan:
         run: Callable[[Iterable[Input]], None]
         answer: Callable[[Sync], None] = self._post
         steers = False
+        on_cluster = executor.own_workers(services.workers.timeout_s)
+        users_code = UsersCode(partial(self._own_worker, memory), on_cluster, services.weights)
         if isinstance(module := registry.lookup(request.algorithm), registry.MrdModule):
-            from recon_server.scans.mrd_module import ModuleConnection
-
-            run = ModuleConnection(module, request, self._post).run
+            run = users_code.module(module, request, self._post)
         else:
-            recipe = Recipe.parse(request.algorithm, request.parameters, services.weights)
+            recipe = Recipe.parse(request.algorithm, request.parameters, services.weights, users_code.stand_in)
             recipe.warm_up(request.header.encoding)
             delivery.configure(recipe, request.header.encoding, services.bits)
             intake = Intake(request.header, recipe, executor, memory, self._post, self._require_scan)
@@ -98,7 +103,28 @@ class Scan:
                 data = stack.enter_context(closing(saving(data, request, services.raw_folder)))
             self._log("resumed" if request.released else "opened", request.algorithm)
             self._post(Accept(limits.CREDIT_BYTES, steers if request.feedback else None))
+            self._may_report_delay = True
             run(data)
+
+    def _own_worker(self, memory: Account) -> Worker:
+        """The first call comes from the scan's own thread, before any job."""
+        if self._worker is None:
+            self._worker = self._services.workers.take()
+            hold_to_limits = Watch(self._worker, self._services.workers.timeout_s, memory.count_worker)
+
+            def watch(call_s: float) -> None:
+                self._require_scan()
+                hold_to_limits(call_s)
+                if call_s > _PATIENCE_S and self._may_report_delay:
+                    self._may_report_delay = False
+                    self._send(Notice(f"a plug-in has not returned for {_PATIENCE_S:g} s, and may hang", "info"))
+
+            self._worker.watch = watch
+        return self._worker
+
+    def _end_worker(self) -> None:
+        if self._worker:
+            self._services.workers.end(self._worker)
 
     def _post(self, entry: _Posted) -> None:
         if self._over.is_set():
@@ -126,7 +152,7 @@ class Scan:
             end = entry
             if end.status == "done":
                 delivery.finish()
-        except _FAILURES as error:
+        except BaseException as error:
             end = self._end_for(error)
         self._over.set()
         executor.close()
@@ -168,6 +194,8 @@ class Scan:
     def _end_for(self, error: BaseException) -> End:
         if isinstance(error, InputError):
             return End("invalid", str(error), error.field if isinstance(error.field, str) else None)
+        if isinstance(error, UsersCodeError) and error.details and not self._over.is_set():
+            log.error("scan %s: %s\n%s", self._request.scan, printable(str(error)), error.details)
         if isinstance(error, SpinwireError):
             return End("interrupted" if isinstance(error, ScanInterruptedError) else "failed", str(error))
         if isinstance(error, MemoryError):

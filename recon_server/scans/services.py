@@ -1,14 +1,19 @@
 """What the scans of one server share."""
 
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from protocol import limits
+from protocol.errors import ScanError
 from recon_server.execution.interface import Executor
+from recon_server.plugins.isolation import Workers
 from recon_server.scans.memory import MemoryBudget
 from recon_server.weights import WeightStore
+
+BUSY = f"the server is busy: it runs at most {limits.CONCURRENT_SCANS} scans at once"
 
 
 class Observer:
@@ -24,6 +29,23 @@ class Observer:
         """`latency_s` runs from the frame's completion to its image; None if it gave none."""
 
 
+class ScanSlots:
+    def __init__(self) -> None:
+        self._lock, self.free = threading.Lock(), limits.CONCURRENT_SCANS
+
+    @contextmanager
+    def one(self) -> Iterator[None]:
+        with self._lock:
+            if not self.free:
+                raise ScanError(BUSY)
+            self.free -= 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self.free += 1
+
+
 @dataclass(frozen=True)
 class Services:
     new_executor: Callable[[], Executor]
@@ -32,4 +54,5 @@ class Services:
     raw_folder: Path | None = None
     observer: Observer = field(default_factory=Observer)
     bits: int = 0  # of the pixels, where a scan does not say
-    scan_slots: threading.Semaphore = field(default_factory=lambda: threading.Semaphore(limits.CONCURRENT_SCANS))
+    workers: Workers = field(default_factory=Workers)
+    scan_slots: ScanSlots = field(default_factory=ScanSlots)

@@ -41,7 +41,8 @@ class Connection:
         self.session = Session()
         self.established = False
         self._secured, self._as_mrd = bool(keys), addresses.join(host, port, "mrd")
-        self._patience_s = min(_SILENCE_S, max(options.timeout_s, 2 * limits.HEARTBEAT_S))
+        # A long timeout also waits longer before it resumes, which would start a frozen server's frame again.
+        self._patience_s = max(min(_SILENCE_S, options.timeout_s), options.timeout_s / 3, 2 * limits.HEARTBEAT_S)
         self._heard_at = self.sent_at = time.monotonic()
         context: zmq.Context[zmq.Socket[bytes]] = zmq.Context.instance()
         self._socket = context.socket(zmq.DEALER)

@@ -19,7 +19,7 @@ from scanner_sim.run.recorder import Watcher
 from scanner_sim.run.runner import RunOptions, run_scan
 from tests.cluster import dask_cluster
 from tests.end_to_end.wire import When
-from tests.support import PLUGINS, Server, fetch, free_port, wait_until
+from tests.support import PLUGINS, Server, fetch, free_port, wait_until, workers_of
 
 
 @pytest.fixture(scope="module")
@@ -81,7 +81,7 @@ def test_calibration_travels_once_and_a_killed_worker_loses_nothing(cluster, ser
             order.append(int(image.header["repetition"]))
             if len(order) == 12:
                 (holder,) = [int(pid) for event, pid in events() if event == "calibrate"]
-                next(worker for worker in cluster.workers if worker.pid == holder).kill()
+                next(each for each in cluster.workers if psutil.Process(holder) in workers_of(each.pid)).kill()
 
     source = emulate_preset("gre", {"matrix": 32, "coils": 2, "repetitions": 24}).source
     options = RunOptions(

@@ -63,9 +63,23 @@ def test_a_wrong_answer_is_told_what_was_expected(function, message):
         reconstruct(KSPACE, function)
 
 
-def test_another_resolution_is_no_mistake():
-    half = reconstruct(KSPACE, lambda frame: Estimate(kspace=frame.kspace[:, 8:23, 9:27]))
-    assert half.image.shape == (30, 36)
+@pytest.mark.parametrize(
+    ("estimate", "warning"),
+    [
+        (Estimate(kspace=KSPACE[:, 8:23, 9:27]), "kspace of size (15, 18) for a frame of (30, 36)"),
+        (Estimate(images=COILS[0, :20]), "images of size (20, 36) for a frame of (30, 36)"),
+        (Estimate(images=COILS, maps={"mine": np.ones((5, 5))}), "the map mine of size (5, 5)"),
+        (Estimate(images=COILS, maps={"mine": np.full((30, 36), np.nan)}), "the map mine with NaN"),
+    ],
+)
+def test_another_size_is_resampled_and_a_doubtful_output_draws_a_warning(estimate, warning):
+    result = reconstruct(KSPACE, lambda frame: estimate)
+    assert result.image.shape == (30, 36)
+    assert [warning in each for each in result.warnings] == [True]
+
+
+def test_the_size_of_the_zero_filled_image_draws_no_warning():
+    assert not reconstruct(KSPACE, lambda frame: Estimate(images=np.ones((60, 36))), shape=(60, 36)).warnings
 
 
 @pytest.mark.parametrize(

@@ -18,9 +18,9 @@ from recon_server.algorithms.noncartesian import interpolation
 from recon_server.algorithms.parallel.pruno.banded import compiled_steps
 from recon_server.numerics import matrices
 from recon_server.runtime.cache import PlanCache
-from recon_server.runtime.long_calls import in_child_process
 from recon_server.runtime.threads import supervised
-from tests.support import ROOT, accelerate, coil_images, environment, to_kspace, wait_until, with_noise
+from recon_server.runtime.workers import in_child_process
+from tests.support import ROOT, accelerate, coil_images, environment, to_kspace, wait_until, with_noise, workers_of
 
 RANDOM = np.random.default_rng(0)
 FULL = with_noise(to_kspace(coil_images((40, 40), 4)), 0.01)
@@ -104,16 +104,16 @@ def test_every_step_has_a_checkpoint(algorithm, kspace, counter, parameters):
     ],
 )
 def test_a_long_library_call_is_ended_with_its_job(algorithm, kspace, parameters):
-    before, started = set(psutil.Process().children()), set()
+    before, started = workers_of(), set()
 
     def stop_once_it_runs():
-        started.update(set(psutil.Process().children()) - before)
+        started.update(workers_of() - before)
         if started:
             raise StoppedError
 
     with supervised(stop_once_it_runs), pytest.raises(StoppedError):
         reconstruct(kspace, algorithm, **parameters)
-    assert not any(child.is_running() for child in started)
+    wait_until(lambda: not workers_of() & started)
 
 
 def test_a_child_process_gives_the_same_result(monkeypatch):
@@ -128,16 +128,16 @@ def test_a_child_process_gives_the_same_result(monkeypatch):
 def test_a_childs_error_or_death_reaches_the_caller():
     with pytest.raises(ValueError, match="invalid literal"):
         in_child_process(int, "x")
-    with pytest.raises(ScanError, match="was ended"):
+    with pytest.raises(ScanError, match="exited with status 1"):
         in_child_process(os._exit, 1)
 
 
 def test_a_child_ends_with_a_parent_that_is_killed():
-    code = "import time; from recon_server.runtime.long_calls import *; in_child_process(time.sleep, 100)"
+    code = "import time; from recon_server.runtime.workers import *; in_child_process(time.sleep, 100)"
     with subprocess.Popen([sys.executable, "-c", code], env=environment()) as parent:
         try:
-            wait_until(psutil.Process(parent.pid).children)
-            (child,) = psutil.Process(parent.pid).children()
+            wait_until(lambda: workers_of(parent.pid))
+            (child,) = workers_of(parent.pid)
             time.sleep(0.2)
         finally:
             parent.kill()

@@ -15,8 +15,8 @@ from recon_server.frame import Frame
 from recon_server.numerics.fourier import positions
 from recon_server.operators.density import acquired_points, pattern
 from recon_server.runtime.cache import PlanCache
-from recon_server.runtime.long_calls import in_child_process
 from recon_server.runtime.threads import checkpoint
+from recon_server.runtime.workers import in_child_process
 
 _MOST_POINTS = 80_000  # Qhull takes seconds for more, and holds the GIL for part of that
 _MOST_PIXELS = 1 << 20

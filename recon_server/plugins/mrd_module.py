@@ -23,6 +23,16 @@ with warnings.catch_warnings():  # importing the package changes the process's w
 log = logging.getLogger(__name__)
 
 
+def run_module(
+    module: MrdModule, request: Open, items: Iterable[Input], post: Callable[[Result | Notice | Feedback], None]
+) -> None:
+    connection = ModuleConnection(module.name, request, items, post)
+    config = {"parameters": {"config": module.name} | request.parameters} if request.parameters else module.name
+    module.process(connection, config, ismrmrd.xsd.CreateFromDocument(valid_header(request.header)))
+    if connection.failure:
+        raise connection.failure
+
+
 class ModuleConnection:
     """What `process` gets as its connection: `ismrmrd` objects to iterate over, then None, and ways to answer.
 
@@ -31,26 +41,14 @@ class ModuleConnection:
 
     savedata, mrdFilePath = False, None  # noqa: N815  modules read them by these names
 
-    def __init__(self, module: MrdModule, request: Open, post: Callable[[Result | Notice | Feedback], None]) -> None:
-        self._module, self._request, self._post = module, request, post
-        self._items: Iterator[Any] = iter(())
-        self._failure: SpinwireError | None = None  # kept, since modules catch every exception
+    def __init__(
+        self, name: str, request: Open, items: Iterable[Input], post: Callable[[Result | Notice | Feedback], None]
+    ) -> None:
+        self._name, self._request, self._post = name, request, post
+        self._items = (converted for item in items for converted in self._converted(item))
+        self.failure: SpinwireError | None = None  # kept, since modules catch every exception
         self._sent = 0
         self.is_exhausted = False
-
-    def run(self, items: Iterable[Input]) -> None:
-        request = self._request
-        self._items = (converted for item in items for converted in self._converted(item))
-        config = {"parameters": {"config": self._module.name} | request.parameters}
-        header = ismrmrd.xsd.CreateFromDocument(valid_header(request.header))
-        try:
-            self._module.process(self, config if request.parameters else self._module.name, header)
-        except SystemExit:
-            raise ScanError(f"{self._module.name} called exit") from None
-        if self._failure:
-            raise self._failure
-        for _ in self:  # the client goes on sending what the module did not want
-            pass
 
     def __iter__(self) -> Iterator[Any]:
         while not self.is_exhausted:
@@ -60,7 +58,7 @@ class ModuleConnection:
         try:
             item = next(self._items, None)
         except SpinwireError as error:
-            self._failure, self.is_exhausted = self._failure or error, True
+            self.failure, self.is_exhausted = self.failure or error, True
             raise
         self.is_exhausted = item is None
         return item
@@ -73,16 +71,16 @@ class ModuleConnection:
                 header = np.frombuffer(bytes(image.getHead()), IMAGE_HEADER).reshape(()).copy()
                 own = Image(header, image.data.copy(), xml.parse_meta(image.attribute_string))
                 self._sent += 1
-                self._post(Result(self._sent, (own,), self._module.name))
+                self._post(Result(self._sent, (own,), self._name))
             elif image is not None:
-                raise ScanError(f"{self._module.name} sent a {type(image).__name__}; expected an ismrmrd.Image")
+                raise ScanError(f"{self._name} sent a {type(image).__name__}; expected an ismrmrd.Image")
 
     def send_logging(self, level: str, contents: str) -> None:
         level, text = str(level).strip().upper(), str(contents).strip()
         if level.startswith(("ERROR", "CRITICAL")):
             log.error("scan %s: %s", self._request.scan, printable(text))
             # By custom the text is a traceback, whose last line has the cause.
-            self._failure = self._failure or ScanError(f"{self._module.name} failed: {text.rpartition(chr(10))[2]}")
+            self.failure = self.failure or ScanError(f"{self._name} failed: {text.rpartition(chr(10))[2]}")
         elif level != "DEBUG":
             self._post(Notice(text, "warning" if level.startswith("WARN") else "info"))
 
@@ -94,7 +92,7 @@ class ModuleConnection:
         self._post(Feedback(values={name: bytes(data)}))
 
     def send_acquisition(self, item: Any) -> None:
-        self._post(Notice(f"{self._module.name} sent readouts or waveforms back, which were left out"))
+        self._post(Notice(f"{self._name} sent readouts or waveforms back, which were left out"))
 
     send_waveform = send_acquisition
 
