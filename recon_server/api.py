@@ -20,6 +20,7 @@ from recon_server.frames.slabs import PlaneLayout, Slab
 from recon_server.images.reconstruction import Reconstruction, VolumeReconstruction
 from recon_server.numerics.sampling import acquired
 from recon_server.pipeline import SlabCalibration, reconstruct_slab
+from recon_server.readouts.trajectory_units import ROUNDING
 from recon_server.recipe import Recipe
 from recon_server.runtime.threads import running_job
 from recon_server.weights import WeightStore
@@ -139,7 +140,10 @@ def _shots(samples: np.ndarray, path: np.ndarray, density: ArrayLike | None, sha
         raise InputError(f"density must be finite and of shape {path.shape[:2]}; it has shape {weights.shape}")
     data = samples.swapaxes(0, 1) if samples.ndim == 4 else samples[None]
     acquired_shots = np.asarray(data.any(axis=(1, 3))) if samples.ndim == 4 else np.ones((1, len(path)), bool)
-    return Kspace(data, np.repeat(acquired_shots[..., None], path.shape[1], axis=2), path, weights)
+    inside = (np.abs(path) <= 0.5 + ROUNDING).all(axis=-1)
+    if not inside.all():
+        data, path = data * inside, path * inside[..., None]
+    return Kspace(data, acquired_shots[..., None] & inside, path, weights)
 
 
 def _noncartesian(kspace: Kspace, block: np.ndarray | None, shape: Any, whole: bool) -> Slab:

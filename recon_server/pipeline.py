@@ -215,4 +215,11 @@ def calibrate_early(recipe: Recipe, so_far: AssembledFrame) -> Learned:
 
 
 def _calibrated(recipe: Recipe, context: auto.Context, first: Frame) -> Chain:
-    return Chain(recipe.algorithms_for(first, context), first, recipe.common.virtual_coils)
+    links, coils = recipe.algorithms_for(first, context), recipe.common.virtual_coils
+    if recipe.algorithms or first.trajectory is not None:
+        return Chain(links, first, coils)
+    try:
+        return Chain(links, first, coils, auto.warnings(first, context))
+    except InputError as error:
+        error.args = (f"{error}{auto.WAY_OUT * links[0].algorithm.parallel}",)
+        raise

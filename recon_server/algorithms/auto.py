@@ -11,6 +11,7 @@ from recon_server.algorithms.across_time.temporal import TEMPORAL
 from recon_server.algorithms.fft import FFT
 from recon_server.algorithms.interface import Algorithm
 from recon_server.algorithms.partial_fourier.completion import needs_unfolding
+from recon_server.algorithms.partial_fourier.symmetry import LEAST_OVERSCAN, sides
 from recon_server.algorithms.sparse import SPARSE
 from recon_server.assembly.assembled import AssembledFrame, Kspace
 from recon_server.frame import Frame
@@ -20,6 +21,7 @@ from recon_server.numerics.sampling import has_gaps
 NAME = "auto"
 FOR_SERIES = TEMPORAL.name
 CHOSE_FOR_SERIES = f"{NAME} picked {FOR_SERIES}, since the frames are undersampled and their sampling changes"
+WAY_OUT = "; the algorithm fft (-a fft) shows the aliased image"
 SUMMARY = "Picks an algorithm or a chain from the sampling, and says which"
 
 _SAME, _DECIMALS = 0.8, 4  # frames have the same sampling if they share that many of their lines or shots
@@ -49,6 +51,17 @@ def choose(frame: Frame, unfold: bool = True) -> str:
         partial_fourier.choose(frame),
     ]
     return "+".join(filter(None, steps)) or FFT.name
+
+
+def warnings(frame: Frame, scan: Context) -> tuple[str, ...]:
+    """What the choice for a Cartesian frame leaves undone."""
+    names = ("one axis",) * 2 if scan.volume else ("the phase axis", "the readout")
+    return tuple(
+        f"the image is blurred: half of k-space is missing along {name}, and was zero-filled, "
+        f"since partial Fourier needs {LEAST_OVERSCAN} samples beyond k = 0"
+        for name, side in zip(names, sides(frame.mask), strict=True)
+        if side.overscan < LEAST_OVERSCAN < side.lacking
+    )
 
 
 def candidates(encoding: Encoding) -> tuple[Algorithm, ...]:

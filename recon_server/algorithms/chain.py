@@ -46,7 +46,15 @@ def ignore(feedback: Feedback) -> None:
 
 
 class Chain:
-    def __init__(self, links: Sequence[ConfiguredAlgorithm], first: Frame, virtual_coils: int | None) -> None:
+    def __init__(
+        self,
+        links: Sequence[ConfiguredAlgorithm],
+        first: Frame,
+        virtual_coils: int | None,
+        warnings: tuple[str, ...] = (),
+    ) -> None:
+        """Every estimate gets the `warnings`."""
+        self._warnings = warnings
         self._links, self._names = links, [link.algorithm.name for link in links]
         self.name, self._sampling = "+".join(self._names), _sampling(first)
         parallel = [link.algorithm for link in links if link.algorithm.parallel]
@@ -75,7 +83,7 @@ class Chain:
 
         With `judge`, which is for a slice's first frame, it warns if the unfolding of that has failed.
         """
-        steps = (_Step(self._prepared(frame)) for frame in frames)
+        steps = (_Step(self._prepared(frame), Estimate(warnings=self._warnings)) for frame in frames)
         for index in range(len(self._links)):
             steps = self._through(index, steps, judge and self._unfolds and not index, send)
         return (None if step.dropped else step.estimate for step in steps)

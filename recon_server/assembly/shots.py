@@ -16,6 +16,7 @@ from recon_server.readouts.trajectory_units import ROUNDING, UnitReader
 from recon_server.spaces import STALE, Z, centre_that_fits, largest_grid, zero_filled_size
 
 _NEGLIGIBLE = 1e-3
+_FURTHEST = 0.55  # cycles per pixel: a measured trajectory may pass the edge of k-space a little
 
 
 def check_trajectory(trajectory: np.ndarray, shape: tuple[int, ...]) -> None:
@@ -23,7 +24,7 @@ def check_trajectory(trajectory: np.ndarray, shape: tuple[int, ...]) -> None:
     if trajectory.shape != shape:
         raise InputError(f"the trajectory has shape {trajectory.shape}; these samples and this image need {shape}")
     _require_usable(trajectory)
-    if (reach := np.abs(trajectory).max()) > 0.5 + ROUNDING:
+    if (reach := np.abs(trajectory).max()) > _FURTHEST:
         raise InputError(f"the trajectory reaches {reach:.4g}, beyond ±0.5 cycles per pixel")
 
 

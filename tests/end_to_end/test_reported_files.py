@@ -292,3 +292,10 @@ def test_twix_multiband(twix, factor, order, named, stated, step):
     keys = {"sSliceAcceleration.lMultiBandFactor": factor, "sSliceAcceleration.lFOVShiftFactor": factor}
     result = twix(twix_protocol(40, 61) | (keys if stated else {}), readouts)
     assert_right(result, *np.linalg.norm(images, axis=1), bound=0.015)
+
+
+@pytest.mark.parametrize("reversed_lines", [False, True])
+def test_a_labelled_pulseq_scan_that_sets_rev_warns_of_its_orientation(twix, reversed_lines):
+    readouts = twix_lines(WIDE, flags=["REFLECT"] * reversed_lines)
+    result = twix(twix_protocol(48, 41, tSequenceFileName='"%CustomerSeq%\\pulseq"'), readouts)
+    assert ["turned by 180°" in warning for warning in result.warnings] == [True] * reversed_lines

@@ -19,6 +19,7 @@ Counters = dict[str, int]
 CARTESIAN = ("coil", "ky", "kx")
 NONCARTESIAN = ("coil", "shot", "sample")
 UNUSED = "-"  # an axis of length 1
+NEEDS_TRAJECTORY = "if it holds spokes or spirals, name their trajectory with the setting trajectory"
 
 SERIES = (*FRAME_COUNTERS, "average")  # slowest first
 _PIXEL_M = 1e-3  # assumed, since an array has no geometry
@@ -94,7 +95,7 @@ class NamedArray:
         self._array, self.names, self._plane = array, tuple(names), plane
         self.plane_shape = coils, lines, samples = tuple(self.size(name) for name in plane)
         limits.require_at_most("the number of coils", coils, limits.COILS)
-        for name in (*plane[1:], *SERIES):
+        for name in (*plane[1 : 3 if plane == CARTESIAN else 2], *SERIES):  # long shots are sent in parts
             limits.require_at_most(f"the length of the {name} axis", self.size(name), 0xFFFF)
         frame_bytes = 8 * coils * lines * samples * self.size("kz")
         limits.require_at_most("a frame's size in bytes", frame_bytes, limits.SCAN_MEMORY_BYTES)

@@ -11,6 +11,7 @@ from protocol.mrd import xml
 from protocol.records import LINE, PARTITION, Flag
 from scanner_sim.readers.arrays.axes import (
     CARTESIAN,
+    NEEDS_TRAJECTORY,
     Axes,
     NamedArray,
     ambiguous,
@@ -50,7 +51,7 @@ def cartesian_source(container: Container, stored: StoredArray, settings: Replay
         header,
         lambda: clocked(_readouts(array, pattern, oriented=not stated), header),
         pattern.readouts,
-        warnings=tuple(_warnings(array, pattern)),
+        warnings=tuple(_warnings(array, pattern, settings)),
         notes=(array.note,) if guessed else (),
     )
 
@@ -58,7 +59,7 @@ def cartesian_source(container: Container, stored: StoredArray, settings: Replay
 def _likely_axes(container: Container, array: StoredArray, stated: ScanHeader | None) -> Axes:
     sizes = long_axes(array)
     if len(sizes) < 2:
-        raise InputError(f"{array} has fewer than the two axes of a Cartesian k-space")
+        raise InputError(f"{array} has fewer than the two axes of a Cartesian k-space; {NEEDS_TRAJECTORY}")
     # BART keeps a slice that was cut from a volume in its second and third dimensions.
     names = bart_axes(array, ("kx", "ky", "kz") if array.shape[0] > 1 else ("kz", "kx", "ky"))
     if names and {"kx", "ky"} <= set(names):
@@ -76,7 +77,7 @@ def _likely_axes(container: Container, array: StoredArray, stated: ScanHeader | 
     elif len(sizes) == 3 and 2 * sizes[2] <= min(sizes[:2]):
         names = "ky", "kx", "coil"
     else:
-        raise ambiguous(array, *_EXAMPLES)
+        raise InputError(f"{ambiguous(array, *_EXAMPLES)}; {NEEDS_TRAJECTORY}", "axes")
     return _by_missing_lines(array, names)
 
 
@@ -133,10 +134,10 @@ class _Pattern:
         return flags
 
 
-def _warnings(array: NamedArray, pattern: _Pattern) -> Iterator[str]:
+def _warnings(array: NamedArray, pattern: _Pattern, settings: ReplaySettings) -> Iterator[str]:
     if empty := sum(not mask.any() for mask in pattern.of_frame):
         yield f"{empty} of the array's frames are all zero, and give no image"
-    yield from domain_warnings(array)
+    yield from domain_warnings(array, settings)
 
 
 def _header(

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from protocol import limits
 from protocol.data import Readouts
 from protocol.errors import InputError
 from protocol.header import Encoding, Limit, ScanHeader
@@ -23,7 +24,13 @@ from scanner_sim.readers.arrays.axes import (
     stated_axes,
 )
 from scanner_sim.readers.arrays.containers import Container, Convention, StoredArray
-from scanner_sim.readers.arrays.trajectories import find_scale, fits_single_precision, trajectory_points
+from scanner_sim.readers.arrays.trajectories import (
+    find_scale,
+    fits_single_precision,
+    has_ky_first,
+    readout_starts,
+    trajectory_points,
+)
 from scanner_sim.readers.arrays.variables import SHAPE_NAMES, WEIGHT_NAMES, known_as
 from scanner_sim.readers.clock import clocked
 from scanner_sim.readers.settings import ReplaySettings
@@ -40,13 +47,17 @@ def noncartesian_source(
     names = stated_axes(settings.axes, NONCARTESIAN) if settings.axes else _likely_axes(stored, points)
     array = NamedArray(stored, names, NONCARTESIAN)
     k, size = _per_sample(points, trajectory, array), settings.matrix or _stated_size(container)
+    swapped = settings.trajectory_axes == "yx" if settings.trajectory_axes else has_ky_first(k, size, settings.fov_m)
+    k = k.imag + 1j * k.real if swapped else k
     if trajectory.convention is Convention.BART:  # BART counts in cycles across the FOV
         size = size or (2 * math.ceil(np.abs([k.real, k.imag]).max() - 1e-3),) * 2
         k = k.real / size[0] + 1j * k.imag / size[1]
-    scale = find_scale(k, size, settings.fov_m)
+    starts = readout_starts(k[0])
+    lengths, shots = np.diff(starts, append=k[0].size), len(starts)
+    limits.require_at_most("the number of shots", shots, 0xFFFF)
+    scale = find_scale(k.reshape(len(k), shots, -1) if not np.ptp(lengths) else k, size, settings.fov_m)
     weights = [_per_sample(_weights(w), w, array) for w in known_as(container, WEIGHT_NAMES)[:1]]
     columns = np.stack(np.broadcast_arrays(k.real, k.imag, *weights), axis=-1).astype(np.float32)
-    shots = array.size("shot")
 
     encoding = Encoding(
         encoded=scale.space,
@@ -59,13 +70,24 @@ def noncartesian_source(
 
     def readouts() -> Iterator[Readouts]:
         for number, counters in enumerate(array.frames()):
-            batch = array.readouts(counters, np.arange(shots), array.plane(counters), (True, True))
-            yield replace(batch, trajectory=columns[number % len(columns)])
+            data, path = array.plane(counters), columns[number % len(columns)]
+            if shots == len(data):
+                yield replace(array.readouts(counters, np.arange(shots), data, (True, True)), trajectory=path)
+                continue
+            data, path = np.hstack(list(data)), np.concatenate(path)
+            for own in np.split(np.arange(shots), np.flatnonzero(np.diff(lengths)) + 1):
+                samples, ends = starts[own, None] + np.arange(lengths[own[0]]), (own[0] == 0, own[-1] == shots - 1)
+                batch = array.readouts(counters, own, np.ascontiguousarray(data[:, samples].swapaxes(0, 1)), ends)
+                yield replace(batch, trajectory=path[samples])
 
     count = shots * math.prod(limit.size for limit in array.series_limits.values())
     notes = [] if settings.axes or names == NONCARTESIAN[-len(names) :] else [array.note]
     if scale.units != "cycles_per_pixel":
         notes.append(f"the trajectory's unit is taken to be {scale.units}; the parameter trajectory_units overrides it")
+    if swapped and not settings.trajectory_axes:
+        notes.append("the trajectory fits the image's shape as (ky, kx); the setting trajectory_axes overrides that")
+    elif not settings.trajectory_axes and scale.units == "matrix" and trajectory.name == "coord":
+        notes.append("the trajectory is taken as (kx, ky); if it is SigPy's (ky, kx), set trajectory_axes=yx")
     guess = f"the image size of {scale.space.matrix[0]} was estimated from the trajectory; the setting matrix decides"
     return Source(header, lambda: clocked(readouts(), header), count, None, (guess,) * scale.estimated, tuple(notes))
 

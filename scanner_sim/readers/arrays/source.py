@@ -14,5 +14,7 @@ def open_arrays(container: Container, settings: ReplaySettings) -> Source:
     if trajectory is None:
         settings.allow_only("variable", "axes", "fov_m", "domain", "fftshift", content="a Cartesian array")
         return cartesian_source(container, kspace, settings)
-    settings.allow_only("variable", "axes", "trajectory", "matrix", "fov_m", content="a non-Cartesian array")
+    settings.allow_only(
+        "variable", "axes", "trajectory", "trajectory_axes", "matrix", "fov_m", content="a non-Cartesian array"
+    )
     return noncartesian_source(container, kspace, trajectory, settings)

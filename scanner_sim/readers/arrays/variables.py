@@ -2,6 +2,8 @@
 
 from pathlib import Path
 
+import numpy as np
+
 from protocol.errors import InputError, unknown_name
 from scanner_sim.readers.arrays.containers import Container, StoredArray
 from scanner_sim.readers.files import cfl_pair, reading
@@ -9,7 +11,9 @@ from scanner_sim.readers.formats import detect, open_container
 from scanner_sim.readers.settings import ReplaySettings
 
 _KSPACE_NAMES = ("kspace", "ksp", "kdata", "rawdata", "raw")
-_TRAJECTORY_NAMES = ("trajectory", "traj", "ktraj", "coords", "coord")
+_TRAJECTORY_NAMES = ("trajectory", "traj", "ktraj", "ktrajectory", "ktrajadc", "coords", "coord")
+_EITHER_NAMES = ("k", "kk")  # of k-space in some files, and of its trajectory in others
+_PATH_PEAK = 5  # over the RMS: no trajectory exceeds that, and every echo does
 WEIGHT_NAMES = ("weights", "dcf", "w")
 SHAPE_NAMES = ("shape",)
 
@@ -46,9 +50,24 @@ def find_kspace(container: Container, settings: ReplaySettings, trajectory: Stor
     return _only(known_as(container, _KSPACE_NAMES) or complex_arrays or others, container, "k-space", "variable")
 
 
+def _is_trajectory(array: StoredArray, container: Container) -> bool:
+    """Whether it has a point for each sample of another array, and no echo."""
+    points = array.size if array.dtype.kind == "c" else array.size // (2 if 2 in array.shape else 3)
+    others = (other for other in container.arrays if other is not array and other.dtype.kind == "c")
+    if points < 2 or not any(other.size >= points and not other.size % points for other in others):
+        return False
+    if array.dtype.kind != "c" and not {2, 3} & {array.shape[0], array.shape[-1]}:
+        return False
+    values = np.abs(array.whole()).astype(float)
+    return bool(0 < values.max() < _PATH_PEAK * np.sqrt(np.mean(values**2) * array.size / points))
+
+
 def find_trajectory(container: Container, settings: ReplaySettings) -> StoredArray | None:
     if settings.trajectory is None:
         candidates = known_as(container, _TRAJECTORY_NAMES)
+        if not candidates:
+            either = (each for each in known_as(container, _EITHER_NAMES) if each.name != settings.variable)
+            candidates = [each for each in either if _is_trajectory(each, container)]
         return _only(candidates, container, "the trajectory", "trajectory") if candidates else None
     given = Path(settings.trajectory).expanduser()
     files = [path for path in (given, container.path.parent / given) if path.is_file() or cfl_pair(path)[0].is_file()]

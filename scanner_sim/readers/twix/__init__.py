@@ -19,6 +19,11 @@ _GUESSED = (
     "the order of the lines is a guess: this Pulseq scan has no labels, so its readouts were taken as "
     "one line after the other; name its .seq file with the setting sequence"
 )
+_MAY_BE_TURNED = (
+    "the image may be mirrored or turned by 180°: this Pulseq scan sets the label REV, and only its gradients show "
+    "which way its readouts and lines run; name its .seq file with the setting sequence"
+)
+_LABELS_TRUSTED = "without the .seq file, the image's orientation rests on LIN counting up with the phase gradient"
 
 
 def open_twix(path: Path, settings: ReplaySettings) -> Source:
@@ -40,7 +45,11 @@ def open_twix(path: Path, settings: ReplaySettings) -> Source:
     if (found := find_beside(path, chosen.protocol.sequence_hash)) is None:
         settings.allow_only("measurement", content="a twix file without its .seq file")
         source = _by_counters(chosen, earlier, survey)
-        return source if survey.labelled else _warned(source, _GUESSED)
+        if not survey.labelled:
+            return _warned(source, _GUESSED)
+        if survey.imaging_flags & Flag.REVERSE:
+            return _warned(source, _MAY_BE_TURNED)
+        return replace(source, notes=(*source.notes, _LABELS_TRUSTED))
     try:
         source = _by_sequence(chosen, earlier, found, settings)
     except InputError as error:

@@ -9,6 +9,7 @@ import scanner_sim
 from protocol.errors import InputError
 from protocol.records import Flag, flagged
 from scanner_sim.readers import open_file
+from tests import trajectories
 from tests.raw_files import batches, headers_of, read_kspace, write_cfl, write_mat73
 from tests.scans import STEP_1
 from tests.support import accelerate, coil_images, error, rss, to_kspace, with_noise
@@ -176,11 +177,11 @@ CENTRED = to_kspace(PICTURES)
     ("array", "settings", "hint"),
     [
         (PICTURES, {"domain": "image"}, "domain=image"),
-        (np.fft.ifftshift(PICTURES, (1, 2)), {"domain": "image", "fftshift": "image"}, "domain=image"),
+        (np.fft.ifftshift(PICTURES, (1, 2)), {"domain": "image", "fftshift": "image"}, "image and fftshift=image"),
         (np.fft.ifftshift(CENTRED, (1, 2)), {"fftshift": "kspace"}, "fftshift=kspace"),
         (np.fft.fft2(np.fft.ifftshift(PICTURES, (1, 2))), {"fftshift": "kspace"}, "fftshift=kspace"),
         (np.fft.fftshift(np.fft.fft2(PICTURES), (1, 2)), {"fftshift": "image"}, "fftshift=image"),
-        (np.fft.fft2(PICTURES), {"fftshift": "both"}, "fftshift=kspace"),
+        (np.fft.fft2(PICTURES), {"fftshift": "both"}, "fftshift=both"),
     ],
 )
 def test_a_warning_names_the_setting_that_makes_it_centred_kspace(array, settings, hint, tmp_path, server):
@@ -235,3 +236,83 @@ def test_each_frame_may_have_a_trajectory_of_its_own(tmp_path):
 def test_three_shots_are_no_third_column(tmp_path):
     source = open_file(saved(tmp_path, kspace=SAMPLES[:, :3], trajectory=TRAJECTORY[:3].T, shape=[40, 40]), {})
     np.testing.assert_allclose(batches(source)[0].trajectory, TRAJECTORY[:3], atol=1e-6)
+
+
+@pytest.mark.parametrize("stated", ["none", "kspace", "image", "both"])
+@pytest.mark.parametrize("right", ["none", "kspace", "image", "both"])
+def test_the_advice_is_the_right_fftshift_whatever_was_set(stated, right, tmp_path):
+    """Of an object that nearly fills the FOV, and so leaves little of the middle empty."""
+    images = coil_images((60, 70), coils=3)[:, 7:55, 9:59]
+    kspace = to_kspace(np.fft.fftshift(images, (1, 2)) if right in ("image", "both") else images)
+    path = saved(tmp_path, np.fft.ifftshift(kspace, (1, 2)) if right in ("kspace", "both") else kspace)
+    advice = [warning.rpartition("fftshift=")[2] for warning in open_file(path, {"fftshift": stated}).warnings]
+    assert advice == [right] * (stated != right)
+
+
+@pytest.mark.parametrize("shots", [sampled(RADIAL)[0].T, sampled(RADIAL), sampled(RADIAL)[0, :, 40:].T])
+def test_shots_without_a_trajectory_are_told_to_name_it(shots, tmp_path):
+    (warning,) = open_file(saved(tmp_path, shots), {}).warnings
+    assert "setting trajectory" in warning
+
+
+@pytest.mark.parametrize("k", [SPOKES.T, TRAJECTORY.T])
+def test_a_trajectory_may_be_named_k(k, tmp_path):
+    scipy.io.savemat(tmp_path / "a.mat", {"data": SAMPLES.T, "k": k})
+    np.testing.assert_allclose(batches(open_file(tmp_path / "a.mat", {}))[0].trajectory, TRAJECTORY, atol=1e-6)
+
+
+def test_kspace_may_be_named_k_too(tmp_path):
+    path = saved(tmp_path, k=CENTRED, maps=PICTURES)
+    np.testing.assert_array_equal(read_kspace(path, variable="k"), CENTRED)
+    with pytest.raises(InputError, match="which is k-space"):
+        open_file(path, {})
+
+
+@pytest.mark.parametrize(
+    ("k", "readouts"),
+    [(trajectories.radial(64, 512, golden=True), 512), (trajectories.spiral(40, per_turn=3277)[:, :65537], 2)],
+    ids=["spokes", "one spiral"],
+)
+def test_a_flat_list_of_any_length(k, readouts, tmp_path, server):
+    path = saved(tmp_path, kspace=trajectories.spectrum(k, (40, 40)).ravel(), trajectory=k.ravel(), shape=[40, 40])
+    result = scanner_sim.replay(path, server=server.address)
+    assert (result.readouts, result.warnings) == (readouts, [])
+    assert error(result.images[0], trajectories.truth((40, 40))) < 0.06
+
+
+@pytest.mark.parametrize("order", ["xy", "yx"])
+@pytest.mark.parametrize("shape", [(31, 40), (44, 36), (36, 36)])
+def test_the_extents_or_a_setting_give_the_order_of_the_columns(shape, order, tmp_path, server):
+    k = 1.01 * trajectories.radial(max(shape), 70)
+    coord = (trajectories.columns(k) * shape[::-1])[..., :: 1 if order == "xy" else -1]
+    path = saved(tmp_path, ksp=trajectories.coil_spectra(k, shape, 2), coord=coord, shape=shape)
+    result = scanner_sim.replay(path, server=server.address, trajectory_axes=order if shape[0] == shape[1] else None)
+    assert not result.warnings
+    assert error(result.images[0], trajectories.truth(shape, 2)) < 0.06
+
+
+@pytest.mark.parametrize(("unit", "size"), [(1, 64), (64, 64), (300, 64)])
+def test_a_variable_density_spirals_size_follows_from_its_centre(unit, size, tmp_path):
+    turns = np.linspace(0, 1, 3000)[:, None] ** 0.7 * 40
+    radius = 4 * (turns + np.maximum(turns - 2, 0) * 2) / 64
+    spiral = (radius * np.exp(2j * np.pi * (turns + np.arange(4) / 4)))[radius[:, 0] <= 0.5].T
+    source = open_file(saved(tmp_path, kspace=np.ones((2, *spiral.shape), complex), trajectory=unit * spiral), {})
+    assert source.header.encoding.recon.matrix[0] == pytest.approx(size, abs=2)
+
+
+@pytest.mark.parametrize(("axis", "name"), [(1, "phase axis"), (2, "readout")])
+def test_half_of_kspace_is_not_zero_filled_in_silence(axis, name, tmp_path, server):
+    half = CENTRED * (np.indices(CENTRED.shape)[axis] >= CENTRED.shape[axis] // 2)
+    (warning,) = scanner_sim.replay(saved(tmp_path, half), server=server.address).warnings
+    assert f"half of k-space is missing along the {name}" in warning
+
+
+def test_auto_says_what_shows_an_image_that_it_cannot_unfold(tmp_path, server):
+    path = saved(tmp_path, CENTRED * (np.arange(45) % 2 == 0)[:, None])
+    with pytest.raises(InputError, match=r"calibration.*-a fft\) shows the aliased image"):
+        scanner_sim.replay(path, server=server.address)
+    assert "aliased" in scanner_sim.replay(path, server=server.address, algorithm="fft").warnings[0]
+
+
+def test_the_public_spiral_without_a_shape_is_not_cropped(public_data):
+    assert open_file(public_data / "arrays/spiral_no_shape.mat", {}).header.encoding.recon.matrix == (320, 320, 1)
