@@ -112,7 +112,9 @@ class ScanHeader(_Model):
     field_t: float | None = None
     tr_s: float | None = None
     te_s: tuple[float, ...] = ()
+    ti_s: tuple[float, ...] = ()  # one for all contrasts, or one for each
     flip_angle_deg: float | None = None
+    flip_angles_deg: tuple[float, ...] = ()  # of each contrast, where there are several
     vendor: str | None = None  # of the scanner, where the readouts' headers keep its conventions
     patient_position: str | None = None  # such as HFS
     diffusion_counter: str | None = None  # in a diffusion scan, the counter of its b-values and directions
@@ -125,6 +127,19 @@ class ScanHeader(_Model):
         fov_m = [(length if 0 < length < 1e6 else size) / 1e3 for size, length in zip(matrix, fov_mm, strict=True)]
         space = Space.checked(matrix, fov_m)
         return cls(encodings=(Encoding(encoded=space, recon=space),))
+
+    def contrast_meta(self, contrast: int) -> dict[str, list[str]]:
+        """What decides a contrast, as an image's meta attributes. They have DICOM's names and units."""
+        times_s = {
+            "EchoTime": self.te_s[contrast:],
+            "InversionTime": self.ti_s[contrast:] if len(self.ti_s) > 1 else self.ti_s,
+            "RepetitionTime": (self.tr_s,),
+        }
+        values = {name: own[0] * 1e3 for name, own in times_s.items() if own and own[0] is not None} | {
+            "FlipAngle": next(iter(self.flip_angles_deg[contrast:]), self.flip_angle_deg),
+            "MagneticFieldStrength": self.field_t,
+        }
+        return {name: [f"{value:.9g}"] for name, value in values.items() if value is not None}
 
     @property
     def known_position(self) -> str | None:

@@ -9,6 +9,7 @@ from protocol.errors import InputError, unknown_name
 from protocol.header import Encoding
 from protocol.support.options import canonical_keys
 from recon_server.algorithms import auto
+from recon_server.algorithms.across_time.temporal import TEMPORAL
 from recon_server.algorithms.chain import ConfiguredAlgorithm
 from recon_server.algorithms.fft import FFT
 from recon_server.algorithms.interface import Algorithm, ReadWeights
@@ -54,7 +55,7 @@ class Recipe:
         algorithms, steps = [], []
         for part, own in zip(parts, names, strict=True):
             values = {name: given[key] for name in own for key in (name, own[name]) if key in given}
-            if common.gating and "together" in own:
+            if common.gating and part is TEMPORAL:
                 values.setdefault("together", True)
             if stand_in and (in_worker := stand_in(part, values)):
                 part, values = in_worker, {}
@@ -100,6 +101,9 @@ class Recipe:
         if max(width, 2 * height) > SHORT or depth > 1 or encoding.trajectory != "cartesian":
             import_module("scipy.fft")
         warm_up([each.algorithm for each in self.algorithms] or auto.candidates(encoding))
+        for each in self.steps:
+            if each.step.warm_up:
+                each.step.warm_up()
 
     def algorithms_for(self, frame: Frame, context: auto.Context) -> tuple[ConfiguredAlgorithm, ...]:
         if not self.algorithms:

@@ -68,7 +68,11 @@ def parse_header(text: str) -> ScanHeader:
         None,
     )
     tr_ms = _number(root, "sequenceParameters/TR")
-    echoes_ms = [_number(echo, ".") for echo in root.iterfind("sequenceParameters/TE")]
+    echoes_ms, inversions_ms, flips_deg = (
+        [value for each in root.iterfind(f"sequenceParameters/{tag}") if (value := _number(each, ".")) is not None]
+        for tag in ("TE", "TI", "flipAngle_deg")
+    )
+    resonance_t = (_number(root, "experimentalConditions/H1resonanceFrequency_Hz") or 0) / GAMMA_HZ_PER_T
     remarks: list[str] = []
     diffusion = (root.findtext("sequenceParameters/diffusionDimension") or "").strip().lower()
     try:
@@ -76,9 +80,11 @@ def parse_header(text: str) -> ScanHeader:
             {
                 "encodings": [_encoding(e, remarks) | {"trajectory_units": units} for e in root.iterfind("encoding")],
                 "coils": _number(root, "acquisitionSystemInformation/receiverChannels") or None,
-                "field_t": _number(root, "acquisitionSystemInformation/systemFieldStrength_T"),
+                "field_t": _number(root, "acquisitionSystemInformation/systemFieldStrength_T") or resonance_t or None,
                 "tr_s": tr_ms and tr_ms / 1e3,
-                "te_s": [echo / 1e3 for echo in echoes_ms if echo is not None],
+                "te_s": [echo / 1e3 for echo in echoes_ms],
+                "ti_s": [inversion / 1e3 for inversion in inversions_ms],
+                "flip_angles_deg": flips_deg if len(flips_deg) > 1 else [],
                 "flip_angle_deg": _number(root, "sequenceParameters/flipAngle_deg"),
                 "vendor": (root.findtext("acquisitionSystemInformation/systemVendor") or "").strip() or None,
                 "patient_position": (root.findtext("measurementInformation/patientPosition") or "").strip() or None,
@@ -191,7 +197,8 @@ def format_header(header: ScanHeader) -> str:
         "sequenceParameters": {
             "TR": header.tr_s and header.tr_s * 1e3,
             "TE": [echo * 1e3 for echo in header.te_s],
-            "flipAngle_deg": header.flip_angle_deg,
+            "TI": [inversion * 1e3 for inversion in header.ti_s],
+            "flipAngle_deg": list(header.flip_angles_deg) or header.flip_angle_deg,
             "diffusionDimension": header.diffusion_counter,
         },
         "userParameters": units and {"userParameterString": {"name": _UNITS_PARAMETER, "value": units}},

@@ -8,6 +8,7 @@ from protocol.records import FRAME_COUNTERS, GEOMETRY_FIELDS, IMAGE_HEADER, Imag
 SeriesKey = tuple[int, str]  # index, description
 
 _COPIED = ("measurement_uid", "acquisition_time_stamp", "physiology_time_stamp", "user_int", "user_float")
+_FEWEST_LEVELS = 10  # a map of a narrower range cannot have its window in whole numbers
 _WINDOW_SAMPLES = 2048
 
 
@@ -46,6 +47,8 @@ def window(image: Image) -> dict[str, list[str]]:
         bright = float(np.abs(pixels).max())
     slope, intercept = rescaling(image)
     black, white = sorted(np.nan_to_num([dark * slope + intercept, bright * slope + intercept]).tolist())
+    if image.description and 0 < (span := white - min(black, 0)) < _FEWEST_LEVELS:  # such as a fraction, or seconds
+        return {"WindowCenter": [f"{white - span / 2:.4g}"], "WindowWidth": [f"{span:.4g}"]}
     # Scanners and python-ismrmrd-server read the window as whole numbers.
     width = max(1, round(white - min(black, 0)))
     return {"WindowCenter": [str(round(min(black, 0)) + width // 2)], "WindowWidth": [str(width)]}

@@ -11,7 +11,7 @@ from protocol.errors import ScanError
 from protocol.feedback import Feedback, Origin
 from protocol.messages import Notice
 from protocol.numbering import RangeSet
-from protocol.records import FRAME_COUNTERS
+from protocol.records import FRAME_COUNTERS, Flag, flagged
 from recon_server.assembly.assembled import AssembledFrame
 from recon_server.frames.inspection import Content
 from recon_server.frames.slabs import Slab
@@ -86,8 +86,9 @@ def make_outcome(
     """`results` has the planes of each slab."""
     algorithm, content = results[0][len(results[0]) // 2].algorithm, slabs[0].content
     meta = {"Algorithm": [algorithm], HISTORY: [OUR_NAME, *algorithm.upper().split("+")]} | slabs[0].meta
-    if frame.echo_time_s is not None:
-        meta["EchoTime"] = [f"{frame.echo_time_s * 1e3:.9g}"]
+    meta |= frame.scan.contrast_meta(int(frame.header["idx"]["contrast"]))
+    if frame.header["flags"] & Flag.REVERSE and flagged(frame.headers, Flag.REVERSE).all():
+        meta["ReversedReadout"] = ["1"]
     name = "slice {slice}, repetition {repetition}".format_map(frame.header["idx"])
     warnings = [each for planes in results for each in shared_warnings([(p.pixels, p.warnings) for p in planes])]
     if frame.missing:

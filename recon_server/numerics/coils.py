@@ -80,15 +80,15 @@ def combine_with_phase(images: np.ndarray, principal: np.ndarray | None = None) 
     """(y, x) complex64 whose magnitude is the root sum of squares.
 
     Its phase is the object's plus that of one smooth virtual coil, `principal` or else the images' own strongest.
-    Low-resolution images, taken relative to that coil, give the phase of each physical coil.
+    Each coil's product with that one, at a low resolution, gives its phase. The object's own phase cancels in the
+    product, so the weights hold where water and fat are opposed, and are alike for all echoes.
     """
     if len(images) == 1:
         return images[0].astype(np.complex64)
     along_y, along_x = map(_lowest_frequencies, images.shape[1:])
-    centre = along_y @ images.astype(np.complex64, copy=False) @ along_x.T
-    centre /= max(float(np.abs(centre).max()), np.finfo(np.float32).tiny)
-    principal = principal_coil(centre) if principal is None else principal
-    smooth = along_y.conj().T @ centre @ along_x.conj()
-    virtual = np.tensordot(principal.conj(), smooth, 1)
-    phase = np.angle(np.einsum("cyx,cyx->yx", smooth.conj(), images) * virtual)
-    return root_sum_of_squares(images) * (np.cos(phase) + 1j * np.sin(phase))
+    magnitude = root_sum_of_squares(images)
+    scaled = images.astype(np.complex64, copy=False) / (float(magnitude.max()) or 1)
+    principal = principal_coil(along_y @ scaled @ along_x.T) if principal is None else principal
+    centre = along_y @ (scaled * np.tensordot(principal.conj(), scaled, 1).conj()) @ along_x.T
+    phase = np.angle(np.einsum("cyx,cyx->yx", along_y.T @ centre.conj() @ along_x, scaled))
+    return magnitude * (np.cos(phase) + 1j * np.sin(phase))

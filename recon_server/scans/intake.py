@@ -249,6 +249,7 @@ class Intake:
             self._post(Notice(f"the scan holds images, which {self._recipe.algorithms[0].algorithm.name} passes by"))
         self._memory.claim(nbytes := image.data.nbytes)
         self._frames += 1
+        image = replace(image, meta=self._header.contrast_meta(int(image.header["contrast"])) | image.meta)
         job = self._executor.submit(Outcome.of_input, image, number)
         counters = {name: int(image.header[name]) for name in ("image_series_index", *FRAME_COUNTERS)}
         released = ((number, number + 1),)

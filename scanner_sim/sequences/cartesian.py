@@ -1,6 +1,6 @@
 """The base of the presets that read one Cartesian line per echo: their settings, header and series of frames."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 
@@ -80,6 +80,8 @@ class CartesianSequence:
     warnings: tuple[str, ...] = ()
     makes_images = True
     phases = 1
+    ti_s: tuple[float, ...] = ()
+    bipolar = False  # every other echo is read backwards
 
     def __init__(self, settings: CartesianSettings) -> None:
         settings.require_partitions(settings.partitions)
@@ -97,7 +99,7 @@ class CartesianSequence:
             calibration=settings.calibration_mode,
         )
         self.header = ScanHeader(
-            encodings=(encoding,), tr_s=self.tr_s, te_s=self.te_s, flip_angle_deg=self.flip_angle_deg
+            encodings=(encoding,), tr_s=self.tr_s, te_s=self.te_s, ti_s=self.ti_s, flip_angle_deg=self.flip_angle_deg
         )
         self._reference = settings.reference_mask(*size) & (settings.calibration_mode == "separate")
         # Room for a cycle of interleaved frames, the first frame and the prescan. Random frames never recur.
@@ -105,7 +107,8 @@ class CartesianSequence:
         turns = settings.acceleration if settings.calibration == "interleaved" else 1
         counts = [int(self._pattern(turn)[0].sum()) for turn in range(turns)]
         lines = sum(counts[n % turns] for n in range(settings.repetitions)) * self.phases
-        self.readout_count = (lines + int(self._reference.sum())) * len(self.te_s) * settings.slices
+        self.prescan_count = int(self._reference.sum()) * len(self.te_s) * settings.slices
+        self.readout_count = lines * len(self.te_s) * settings.slices + self.prescan_count
         self._frame(0, True, 0.0)  # so that timings which cannot be played are refused now
 
     def schedule(self, k_per_m: np.ndarray, fresh: bool, wait: Wait) -> Schedule:
@@ -113,20 +116,33 @@ class CartesianSequence:
         raise NotImplementedError
 
     def readout_groups(self) -> Iterator[ReadoutGroup]:
-        settings, start_s = self._series, 0.0
-        if self._reference.any():
-            yield from self.prescan()
-            start_s = settings.slices * self._frame(_PRESCAN, True, 0.0)[0].duration_s
+        yield from self.frames_from((yield from self.opening()))
+
+    def opening(self) -> Generator[ReadoutGroup, None, float]:
+        """What comes before the first frame. It returns when that can start."""
+        if not self._reference.any():
+            return 0.0
+        yield from self.prescan()
+        return self._series.slices * self._frame(_PRESCAN, True, 0.0)[0].duration_s
+
+    def frames_from(
+        self, start_s: float, contrast: int = 0, ends_scan: bool = True
+    ) -> Generator[ReadoutGroup, None, float]:
+        """All slices and repetitions, with their contrasts counted from `contrast`. It returns when they end."""
+        settings = self._series
         for count, (repetition, index) in enumerate(settings.frames(), 1):
             fresh = count == 1 or settings.slices > 1
             frame = self._frame(settings.first_alike(repetition), fresh, start_s if self.triggered else 0.0)
-            headers = frame_headers(frame[1], repetition, index, count == settings.slices * settings.repetitions)
+            last = ends_scan and count == settings.slices * settings.repetitions
+            headers = frame_headers(frame[1], repetition, index, last)
+            headers["idx"]["contrast"] += contrast
             if settings.sampling == "random":  # a server cannot count its way to the end of each frame
                 ends_repetition = count % settings.slices == 0
                 _, from_end = np.unique(frame_keys(headers["idx"])[::-1], return_index=True, axis=0)
                 headers["flags"][-1 - from_end] |= Flag.LAST_IN_SLICE | Flag.LAST_IN_REPETITION * ends_repetition
             yield from self._groups(frame[0], headers, frame[2], start_s)
             start_s += frame[0].duration_s
+        return start_s
 
     def prescan(self) -> Iterator[ReadoutGroup]:
         """The separate calibration lines of each slice."""
@@ -175,6 +191,11 @@ class CartesianSequence:
 
         ky_per_m, kz_per_m = settings.encoding_per_m(partitions, lines).T
         k_per_m = np.stack(np.broadcast_arrays(self.kx_per_m, ky_per_m[:, None]), axis=-1)
+        if self.bipolar:
+            backwards = headers["idx"]["contrast"] % 2 == 1
+            k_per_m[backwards] = k_per_m[backwards, ::-1]
+            headers["flags"][backwards] |= Flag.REVERSE
+            headers["center_sample"][backwards] = len(self.kx_per_m) - 1 - self.centre_sample
         ramp_s, receiver_rad = np.arange(len(self.kx_per_m)) * settings.dwell_s, schedule.receiver_rad
         sampling = Sampling(
             k_per_m,

@@ -2,10 +2,10 @@
 
 import math
 from dataclasses import replace
-from typing import Annotated, Any, Literal, NamedTuple
+from typing import Annotated, Literal, NamedTuple
 
 import numpy as np
-from pydantic import BeforeValidator, Field, WithJsonSchema
+from pydantic import Field
 
 from protocol import limits
 from protocol.errors import InputError
@@ -18,8 +18,10 @@ from scanner_sim.sequences.cartesian import (
     Wait,
     shot_starts_s,
 )
+from scanner_sim.sequences.contrast_series import OneOrMore, in_turn
 from scanner_sim.sequences.excitation import FAST, SLAB, Excitation, inversion
 from scanner_sim.sequences.geometry import Geometry, Matrix
+from scanner_sim.sequences.interface import Sequence
 from scanner_sim.sequences.timing import SPOILING_CYCLES_PER_SLICE, USUAL_TR_S, delay_steps, stretched_s, whole_trs
 from scanner_sim.sequences.waveforms import integrate, place, ramp_steps, shortest_lobes, trapezoid, unit_encoder
 
@@ -28,27 +30,15 @@ _CINE_WINDOW = 0.9  # of the mean beat; the rest is a margin, so that a short be
 _RAMP_SHOTS = 20  # bSSFP ramps its flip angle over this many shots, to damp the oscillations of off-resonant spins
 
 
-def _as_list(value: Any) -> Any:
-    """Accept one time, too. No echo comes at 0, so the comma of `0,005` was a decimal one."""
-    values = list(value) if isinstance(value, list | tuple) or np.ndim(value) else [value]
-    if any(isinstance(each, bool) for each in values):
-        raise ValueError("it should be a number")
-    return [f"0.{values[1]}"] if len(values) == 2 and values[0] == "0" else values
-
-
-EchoTimes = Annotated[
-    tuple[Annotated[float, Field(gt=0, le=1)], ...],
-    Field(min_length=1, max_length=32),
-    BeforeValidator(_as_list),
-    WithJsonSchema({"type": "number", "exclusiveMinimum": 0, "maximum": 1}),  # a form offers the first echo's time
-]
+EchoTimes = Annotated[tuple[float, ...], OneOrMore(1)]
+FlipAngles = Annotated[tuple[float, ...], OneOrMore(90)]
 
 
 class EchoSettings(CartesianSettings):
     partial_fourier_readout: float = Field(
         1.0, gt=0.5, le=1, description="Fraction of the readout kept (asymmetric echo); its start is left out"
     )
-    echoes: int = Field(1, ge=1, le=32, description="Echoes per excitation, with monopolar readouts")
+    echoes: int = Field(1, ge=1, le=32, description="Echoes per excitation")
     te_s: EchoTimes | None = Field(None, description="Time of the first echo, or of each; by default the shortest")
     tr_s: float | None = Field(None, gt=0, le=20, description="Repetition time; by default 5 ms, or the shortest")
     flip_angle_deg: float = Field(12.0, gt=0, le=90, description="Flip angle")
@@ -63,6 +53,8 @@ class CineSettings(EchoSettings):
 
 
 class GreSettings(CineSettings):
+    flip_angle_deg: FlipAngles = Field(12.0, description="Flip angle; several make a series")  # type: ignore[assignment]
+    bipolar: bool = Field(False, description="Read every other echo backwards, with no flyback between them")
     spoiling: Literal["ideal", "rf", "gradient"] = Field(
         "ideal", description="Ideal spoiling, simulated RF and gradient spoiling, or gradient spoiling alone"
     )
@@ -104,7 +96,8 @@ class GradientEcho(CartesianSequence):
     balanced = False
 
     def __init__(self, settings: EchoSettings) -> None:
-        self._settings, self.flip_angle_deg = settings, settings.flip_angle_deg
+        self._settings, self.flip_angle_deg = settings, float(np.ravel(settings.flip_angle_deg)[0])
+        self.bipolar = isinstance(settings, GreSettings) and settings.bipolar
         raster_s, dwell_s, volume = settings.raster_s, settings.dwell_s, settings.partitions > 1
         self.phases = settings.phases if isinstance(settings, CineSettings) else 1
         if self.phases > 1:
@@ -123,7 +116,8 @@ class GradientEcho(CartesianSequence):
         prephaser, flyback = shortest_lobes(-before_per_m, settings), shortest_lobes(-whole_per_m, settings)
         along_y, along_z = (unit_encoder(k, settings) for k in settings.encoding_per_m(0, 0))
         along_z = along_z if volume else np.zeros(1)
-        spacing = len(readout) + len(flyback) - 2
+        flyback = np.zeros(1) if self.bipolar else flyback
+        spacing, lobe_s = len(readout) + len(flyback) - 2, (len(readout) - 1) * raster_s
 
         # After the last readout: the rewinders, and then a spoiler or, if balanced, the next pulse's slice prephaser.
         rewinder = shortest_lobes(before_per_m - whole_per_m, settings) if self.balanced else np.zeros(1)
@@ -143,23 +137,28 @@ class GradientEcho(CartesianSequence):
         starts, flat_end = start + offsets, start + train
         shortest_tr_s = (flat_end + tail - 1) * raster_s
         self.tr_s = stretched_s(settings, "tr_s", settings.tr_s or max(USUAL_TR_S, shortest_tr_s), shortest_tr_s)
-        self.te_s = tuple(((starts - excitation.centre) * raster_s + to_echo_s).tolist())
+        # A backward readout is a forward one, mirrored in time.
+        backwards = (np.arange(len(starts)) % 2 == 1) & self.bipolar
+        echoes_s = starts * raster_s + np.where(backwards, lobe_s - to_echo_s, to_echo_s)
+        self.te_s = tuple((echoes_s - excitation.centre * raster_s).tolist())
 
         gradients, encoders = np.zeros((3, flat_end + tail)), np.zeros((2, flat_end + tail))
         read, _, select = gradients
         place(read, start + 1 - len(prephaser), prephaser)
-        for own in starts.tolist():
-            place(read, own, readout)
+        for own, backward in zip(starts.tolist(), backwards, strict=True):
+            place(read, own, -readout if backward else readout)
             place(read, own + len(readout) - 1, rewinder if own == starts[-1] else flyback)
         for axis, lobe in zip(encoders, (along_y, along_z), strict=True):
             place(axis, start + 1 - len(lobe), lobe)
             place(axis, flat_end, -lobe)
         place(select, 0, excitation.waveform)
         place(select, flat_end + len(along_z) - 1, last)
-        self._block = SequenceBlock(gradients, raster_s, (excitation.pulse(settings.flip_angle_deg),), encoders)
+        self._block = SequenceBlock(gradients, raster_s, (excitation.pulse(self.flip_angle_deg),), encoders)
         settings.check(self._block.encoded(*settings.encoding_per_m(0, 0)), "the gradient echo")
 
-        self._excited_s, self._first_sample_s = excitation.centre * raster_s, (starts + ramp) * raster_s + dwell_s / 2
+        self._excited_s = excitation.centre * raster_s
+        centres = np.where(backwards, samples - 1 - self.centre_sample, self.centre_sample)
+        self._first_sample_s = echoes_s - centres * dwell_s
         self.kx_per_m = integrate(read, raster_s, self._first_sample_s[0] + np.arange(samples) * dwell_s)
         adc_s = self._first_sample_s[:, None] + np.array([-0.5, samples - 0.5]) * dwell_s
         self.diagram = self._block.diagram(adc_s, settings.encoding_per_m(0, 0)[0])
@@ -228,6 +227,10 @@ class GradientEcho(CartesianSequence):
         )
 
 
+def gradient_echoes(settings: GreSettings) -> Sequence:
+    return in_turn(GradientEcho, settings, "flip_angle_deg")
+
+
 class BalancedEcho(GradientEcho):
     balanced = True
 
@@ -247,6 +250,10 @@ class BalancedEcho(GradientEcho):
 
 class Mprage(GradientEcho):
     """Each inversion is followed by all partitions of one line, or in 2D by all lines."""
+
+    def __init__(self, settings: MprageSettings) -> None:
+        self.ti_s = (settings.ti_s,)
+        super().__init__(settings)
 
     def schedule(self, k_per_m: np.ndarray, fresh: bool, wait: Wait) -> Schedule:
         settings = self._settings

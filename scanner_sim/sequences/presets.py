@@ -9,12 +9,12 @@ from protocol.errors import unknown_name
 from scanner_sim.sequences.interface import Sequence
 from scanner_sim.sequences.settings import EmulatorSettings
 
-# name -> module, settings class, sequence class
+# name -> module, settings class, what designs the sequence
 PRESETS = {
-    "gre": ("gre", "GreSettings", "GradientEcho"),
+    "gre": ("gre", "GreSettings", "gradient_echoes"),
     "bssfp": ("gre", "BssfpSettings", "BalancedEcho"),
     "mprage": ("gre", "MprageSettings", "Mprage"),
-    "tse": ("tse", "TseSettings", "TurboSpinEcho"),
+    "tse": ("tse", "TseSettings", "spin_echoes"),
     "epi": ("epi", "EpiSettings", "EchoPlanar"),
     "radial": ("radial", "RadialSettings", "Radial"),
     "radial-bssfp": ("radial", "RadialBssfpSettings", "Radial"),

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import Annotated
 
 import numpy as np
 from pydantic import Field
@@ -15,13 +16,18 @@ from scanner_sim.sequences.cartesian import (
     Wait,
     shot_starts_s,
 )
+from scanner_sim.sequences.contrast_series import OneOrMore, in_turn
 from scanner_sim.sequences.excitation import SHARP, SLAB, Excitation, inversion
 from scanner_sim.sequences.geometry import Geometry, Matrix
+from scanner_sim.sequences.interface import Sequence
 from scanner_sim.sequences.timing import CRUSHER_CYCLES_PER_SLICE, REFOCUSING_WIDTH, stretched_s
 from scanner_sim.sequences.waveforms import place, ramp_steps, shortest_lobes, total_area_per_m, trapezoid, unit_encoder
 
 _USUAL_SPACING_S = 10e-3
 _USUAL_TR_S, _USUAL_INVERTED_TR_S = 4.0, 9.0
+
+EchoTimes = Annotated[tuple[float, ...], OneOrMore(2)]
+InversionTimes = Annotated[tuple[float, ...], OneOrMore(10)]
 
 
 class TseSettings(CartesianSettings):
@@ -30,9 +36,14 @@ class TseSettings(CartesianSettings):
     echo_spacing_s: float | None = Field(
         None, gt=0, le=1, description="Echo spacing; by default 10 ms, or the shortest"
     )
-    te_s: float = Field(0.09, gt=0, le=2, description="Effective TE: the nearest echo reads the centre of k-space")
+    te_s: EchoTimes = Field(  # type: ignore[assignment]
+        0.09,
+        description="Effective TE, whose nearest echo reads k = 0; several make a series of contrasts",
+    )
     tr_s: float | None = Field(None, gt=0, le=30, description="Repetition time; by default 4 s, or 9 s with ti_s")
-    ti_s: float | None = Field(None, gt=0, le=10, description="Adds an inversion this long before each excitation")
+    ti_s: InversionTimes | None = Field(
+        None, description="Adds an inversion this long before each excitation; several make a series of contrasts"
+    )
     refocusing_deg: float = Field(160.0, gt=0, le=180, description="Flip angle of the refocusing pulses")
 
 
@@ -85,13 +96,13 @@ class TurboSpinEcho(CartesianSequence):
         self._inversion, self._lead_s = inversion(settings) if settings.ti_s else None, 0.0
         if self._inversion and settings.ti_s:
             offset_s = self._first.pulses[0].centre_s - self._inversion.pulses[0].centre_s
-            self._lead_s = (
-                stretched_s(settings, "ti_s", settings.ti_s, self._inversion.duration_s + offset_s) - offset_s
-            )
+            self.ti_s = (stretched_s(settings, "ti_s", settings.ti_s[0], self._inversion.duration_s + offset_s),)
+            self._lead_s = self.ti_s[0] - offset_s
         shortest_tr_s = self._lead_s + self._first.duration_s + settings.echo_train_length * self._spacing_s
         usual_s = max(_USUAL_INVERTED_TR_S if settings.ti_s else _USUAL_TR_S, shortest_tr_s)
         self.tr_s = stretched_s(settings, "tr_s", settings.tr_s or usual_s, shortest_tr_s)
-        self._central_echo = int(np.clip(round(settings.te_s / self._spacing_s), 1, settings.echo_train_length)) - 1
+        wanted_echo = round(np.ravel(settings.te_s)[0] / self._spacing_s)
+        self._central_echo = int(np.clip(wanted_echo, 1, settings.echo_train_length)) - 1
         self.te_s = ((self._central_echo + 1) * self._spacing_s,)
 
         steps = np.arange(samples) - self.centre_sample
@@ -123,6 +134,13 @@ class TurboSpinEcho(CartesianSequence):
         since_s = (echoes + 1) * self._spacing_s + before_s
         first_s = shots_s[shots + fresh] + self._lead_s + self._first.pulses[0].centre_s + since_s
         return Schedule(table[shots, echoes], first_s, since_s, shots_s[-1], blocks, dephasing_s=before_s)
+
+
+def spin_echoes(settings: TseSettings) -> Sequence:
+    if len(settings.ti_s or ()) > 1 and not settings.tr_s:  # they share the TR that the longest one needs
+        longest = TurboSpinEcho(settings.model_copy(update={"ti_s": (max(settings.ti_s),)}))
+        settings = settings.model_copy(update={"tr_s": longest.tr_s})
+    return in_turn(TurboSpinEcho, settings, "ti_s", "te_s")
 
 
 def _line_table(ky_per_m: np.ndarray, length: int, central: int) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from copy import deepcopy
+from dataclasses import replace
 from datetime import datetime, timedelta
 from pathlib import Path
 
@@ -58,8 +59,6 @@ def _study(header: ScanHeader) -> Dataset:
     study.StudyDate, study.StudyTime = f"{now:%Y%m%d}", f"{now:%H%M%S}"
     study.ScanningSequence, study.SequenceVariant = "RM", "NONE"  # research mode: a header does not say which
     study.RepetitionTime = _decimals([header.tr_s * 1e3]) if header.tr_s else None
-    if header.flip_angle_deg:
-        study.FlipAngle = _decimals([header.flip_angle_deg])
     if header.field_t:
         study.MagneticFieldStrength = _decimals([header.field_t])
     return study
@@ -155,9 +154,13 @@ def _describe(dataset: Dataset, image: Image, header: ScanHeader) -> None:
     dataset.MRAcquisitionType = "3D" if depth > 1 else "2D"
     echo = int(image.header["contrast"])
     dataset.EchoNumbers, dataset.AcquisitionNumber = echo + 1, int(image.header["repetition"]) + 1
-    stated_ms = meta_numbers(image, "EchoTime", 1)
-    from_header_ms = [te_s * 1e3 for te_s in header.te_s[echo : echo + 1]]
-    dataset.EchoTime = _decimals(from_header_ms if stated_ms is None else stated_ms) or None
+    stated = replace(image, meta=header.contrast_meta(echo) | image.meta)
+    dataset.EchoTime = None
+    for name in "EchoTime", "InversionTime", "FlipAngle":
+        if (value := meta_numbers(stated, name, 1)) is not None:
+            setattr(dataset, name, _decimals(value))
+    if "InversionTime" in dataset:
+        dataset.ScanningSequence = "IR"
     if dataset.ScanOptions == "CG":
         dataset.TriggerTime = _decimals([trigger_ms(image)])
     since_midnight = timedelta(seconds=int(image.header["acquisition_time_stamp"]) * TICK_S)

@@ -126,6 +126,8 @@ def write_nifti(path: Path, stack: Stack, header: ScanHeader) -> None:
     image.header.set_xyzt_units("mm", "sec" if step_s else None)
     image.header["pixdim"][4] = step_s or 1
     image.header.set_dim_info(freq=0, phase=1, slice=2)
+    if units := "".join((first := next(iter(stack))).meta.get("Units", [])):  # NIfTI has no field for the values' unit
+        image.header["descrip"] = f"{first.description[:60]} [{units[:16]}]".strip().encode("ascii", "replace")
     image.to_filename(path)
 
 

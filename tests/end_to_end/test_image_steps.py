@@ -49,6 +49,7 @@ def test_the_field_map_is_the_field(server, times_s):
     (field,) = recorder.series.images(1)
     assert np.abs(field.data[0, 0] - FIELD_HZ)[INSIDE].max() < 1
     assert not field.data[0, 0, 0].any()
+    np.testing.assert_array_equal(stack(recorder, 2)[0], field.data[0, 0] != 0)
     assert (field.meta["SeriesDescription"], field.meta["Units"]) == (["field-map"], ["Hz"])
     assert field.meta["ImageProcessingHistory"] == ["SPINWIRE", "FFT", "FIELD-MAP"]
     plain = stack(send(server.address, *echoes(times_s)))
@@ -145,8 +146,8 @@ def test_a_resumed_scan_gives_every_series_once(plugin_server, chain, parameters
         streamed(plugin_server.address, scan, batches, chain, at, **parameters) for at in (None, drop_after)
     )
     assert not resumed.warnings
-    assert resumed.series.series_indices == [0, 1]
-    for series in (0, 1):
+    assert resumed.series.series_indices == list(range(2 + ("field-map" in chain)))
+    for series in resumed.series.series_indices:
         np.testing.assert_array_equal(stack(resumed, series), stack(whole, series))
 
 

@@ -11,6 +11,8 @@ from protocol.support.options import Options
 
 Returned = Image | Feedback | Iterable[Image | Feedback]
 
+WARNING = "Warning"  # the meta attribute in which a step's image carries what the user should be told
+
 _COUNTERS = {"echoes": "contrast", "slices": "slice", "repetitions": "repetition"}
 
 
@@ -31,6 +33,7 @@ class ImageStep:
     needs_phase: bool = False  # it gets complex images, even where the client asks for magnitudes
     across_time: bool = False  # `apply` is a generator, which gets an iterator of one slice's images, or of groups
     steers: bool = False  # it may return Feedback, so a scanner at full pace waits for each of its answers
+    warm_up: Callable[[], object] | None = None  # runs before the first readout, to compile or import
 
     def __post_init__(self) -> None:
         if self.group == "repetitions" and self.across_time:

@@ -13,11 +13,12 @@ from protocol import limits
 from protocol.data import HISTORY, STEPS, Image
 from protocol.errors import ScanError
 from protocol.feedback import Feedback
+from protocol.messages import Notice
 from protocol.records import FRAME_COUNTERS
 from recon_server.images import feedback
 from recon_server.images.headers import series_of, window
 from recon_server.images.outcome import Outcome
-from recon_server.images.steps.interface import ImageStep
+from recon_server.images.steps.interface import WARNING, ImageStep
 from recon_server.runtime.feeding import Feeder
 from recon_server.runtime.threads import checkpoint, running_job
 
@@ -120,12 +121,14 @@ def _outcome(configured: ConfiguredStep, given: Outcome, returned: list[Image], 
         main = [_windowed(image.with_pixels(np.abs(image.data))) if _is_complex(image) else image for image in main]
     if not main:  # the step returned only new series, so the next step gets those
         main, further = further, []
+    warnings = [text for image in (*main, *given.maps, *further) for text in image.meta.get(WARNING, [])]
     return replace(
         given,
         images=tuple(main),
         maps=(*given.maps, *further),
         algorithm="+".join(filter(None, [given.algorithm, step.name])),
         seconds=given.seconds + seconds,
+        notices=(*given.notices, *map(Notice, warnings)),
     )
 
 

@@ -5,7 +5,11 @@ import { Field, Group } from "./field.js";
 
 const SUGGESTED = { output: "complex" }; // for the phase view
 // What the server's list does not say.
-const NEEDS = { "field-map": (scan) => scan.images || scan.echoes > 1, "spiral-polar": (scan) => scan.polar };
+const contrasts = (fewest) => (scan) => scan.images || scan.echoes >= fewest;
+const NEEDS = {
+  "field-map": contrasts(2), "fat-water": contrasts(3), "t1-map": contrasts(2), "t2-map": contrasts(2),
+  "spiral-polar": (scan) => scan.polar,
+};
 
 export class ReconstructionForm {
   // `algorithms` is null for an MRD server, which lists nothing: its config name is typed.

@@ -60,7 +60,9 @@ export class SequenceForm {
     if (this.file) return this.facts;
     const text = (name) => this.settings.find(name)?.text;
     const cartesian = !this.offers.non_cartesian.includes(this.choice.text);
-    return { cartesian, echoes: Number(text("echoes") || 1), polar: text("design") === "constant-angular" };
+    const listed = ["te_s", "ti_s", "flip_angle_deg"].map((name) => (text(name) ?? "").split(/[;\s]+(?=[\d.])/).length);
+    const echoes = Math.max(Number(text("echoes") || 1), ...listed);
+    return { cartesian, echoes, polar: text("design") === "constant-angular" };
   }
 
   setFiles(files) {

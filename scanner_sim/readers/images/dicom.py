@@ -43,7 +43,7 @@ class _Frame:
     index: int  # in its file
     series: tuple[float, str, int]  # number, UID and image type: magnitudes and phases often share the first two
     to_lps_mm: np.ndarray
-    echo: tuple[float, float]  # time and number
+    echo: tuple[float, ...]  # what tells contrasts apart: the echo's time and number, TI and the flip angle
     trigger_ms: float
     order: tuple[float, ...]  # in time
     meta: dict[str, Any]
@@ -167,6 +167,7 @@ def _frame(path: Path, index: int, places: list[pydicom.Dataset]) -> _Frame:
     kind = next((_TYPES[word] for word in words if word in _TYPES), ImageType.MAGNITUDE)
     echo_ms = number("EffectiveEchoTime", "EchoTime")
     meta: dict[str, Any] = {"SeriesDescription": find("SeriesDescription"), "EchoTime": echo_ms or None}
+    meta |= {name: number(name) or None for name in ("InversionTime", "FlipAngle", "MagneticFieldStrength")}
     if find("PhotometricInterpretation") == "MONOCHROME1":
         meta["PhotometricInterpretation"] = "MONOCHROME1"
     if find("NominalCardiacTriggerDelayTime", "TriggerTime") is not None:
@@ -180,7 +181,7 @@ def _frame(path: Path, index: int, places: list[pydicom.Dataset]) -> _Frame:
         index,
         (number("SeriesNumber"), str(find("SeriesInstanceUID", default="")), kind),
         to_lps_mm,
-        (echo_ms, number("EchoNumbers")),
+        (echo_ms, number("EchoNumbers"), number("InversionTime"), number("FlipAngle")),
         meta.get("TriggerTime") or 0,
         (moment, number("AcquisitionNumber"), number("InstanceNumber"), index),
         meta,

@@ -3,6 +3,7 @@
 import gzip
 import io
 import math
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -49,6 +50,8 @@ def nifti_source(path: Path) -> Source:
     # Always sent, even as 1 and 0: writers of integer formats then preserve the values instead of normalising them.
     slope, intercept = header.get_slope_inter()
     scale = {"RescaleSlope": slope or 1.0, "RescaleIntercept": intercept or 0.0}
+    if units := re.search(rb"\[([ -Z^-~]{1,16})\]$", header["descrip"].item()):
+        scale["Units"] = units[1].decode()
 
     def images() -> Iterator[Image]:
         with _opened(path) as file:

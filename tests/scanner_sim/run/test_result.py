@@ -46,7 +46,7 @@ def test_a_field_map_keeps_its_sign_in_every_output(bits, server, tmp_path):
     grey = np.array(Picture.open(tmp_path / "a.series1.png"))
     assert abs(int(grey[0, 0]) - 128) <= 1 and grey[16, 16] < 100
     assert "2 images of (32, 32)" in repr(result) and "field-map" in repr(result)
-    assert Picture.open(io.BytesIO(result._repr_png_())).size == (2 * 192, 2 * 192)
+    assert Picture.open(io.BytesIO(result._repr_png_())).size == (2 * 192, 3 * 192)
 
 
 def test_a_step_that_merges_slices_gets_no_truth_and_no_false_warning():
