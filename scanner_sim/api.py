@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from numpy.typing import ArrayLike
 
     from protocol.data import Image
+    from protocol.feedback import Feedback
     from protocol.header import ScanHeader
     from scanner_sim.live.readouts import Readout
     from scanner_sim.raw.data import RawData
@@ -124,6 +125,7 @@ def stream(
     readouts: "Iterable[Readout | tuple[ArrayLike, int]]",
     header: "ScanHeader | None" = None,
     *,
+    on_feedback: "Callable[[Feedback], object] | None" = None,
     algorithm: Part | Sequence[Part] | None = None,
     parameters: Mapping[str, Any] | None = None,
     plugins: Paths = (),
@@ -145,10 +147,12 @@ def stream(
     `partitions`, `repetitions`, `averages`, `te_s`, `shots` for a non-Cartesian scan, and those of `scan` for geometry
     and undersampling. The other keywords and the errors are those of `scan`. Warnings come as Python's.
 
+    `on_feedback` is called with each `Feedback` the moment it comes, on the link's thread, so it must be quick.
+
     Yields:
         Images, each with `data` as (channel, z, y, x), MRD's `header`, and `meta` attributes.
     """
-    return requests.live_scan(readouts, header, settings, _options(locals())).images()
+    return requests.live_scan(readouts, header, settings, _options(locals())).images(on_feedback)
 
 
 def _options(arguments: Mapping[str, Any]) -> dict[str, Any]:

@@ -28,7 +28,7 @@ OPTIONS = {field.name for field in fields(RunOptions)} - {"own"}
 def scan_request(sequence: PathLike, settings: Mapping[str, Any], options: Mapping[str, Any]) -> Request:
     """`options` are RunOptions' fields as plain values. They and `settings` overrule a scan file."""
     emulation, defaults = _emulate(sequence, settings)
-    return emulation.source, _run_options(_with_defaults(defaults, options), emulation.settings.seed)
+    return emulation.steerable_source, _run_options(_with_defaults(defaults, options), emulation.settings.seed)
 
 
 def replay_request(data: Any, settings: Mapping[str, Any], options: Mapping[str, Any]) -> Request:

@@ -63,6 +63,10 @@ class ImageSeries:
             image.header["image_index"] = number & 0xFFFF
             yield image
 
+    def arrived(self, place: int) -> Image:
+        """The image of any series that was added in this place."""
+        return self._read(self._entries[place])
+
     def find(self, key: tuple[int, ...]) -> Image | None:
         """The image of the main series with those frame counters."""
         entry = next((e for e in self._entries if e.key == key and e.series == self.main_index), None)

@@ -7,7 +7,9 @@ import numpy as np
 
 from protocol.data import Images, Readouts, Waveform
 from protocol.header import ScanHeader
+from protocol.messages import Notice
 from protocol.records import WAVEFORM_HEADER
+from scanner_sim.steering import Pause, Steering
 
 Truth = Callable[[np.ndarray], np.ndarray | None]
 TruthOfReadouts = Callable[[np.ndarray, int, int], np.ndarray | None]
@@ -43,7 +45,7 @@ def make_waveform(kind: int, channels: np.ndarray, step_s: float, time_stamp: in
     return Waveform(header, channels.astype(np.uint32))
 
 
-Item = Block | Waveform | Images
+Item = Block | Waveform | Images | Pause | Notice
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +62,10 @@ class Source:
     # As `truth`, for a frame that the server cut itself: it also takes the frame's first and last `scan_counter`.
     truth_of_readouts: TruthOfReadouts | None = None
     name: str = "the file reader"  # for messages
+    steered: "Callable[[Steering], Source] | None" = None  # makes the source of one run, which obeys feedback
+    feedback: bool | None = None  # the setting of that name, if it was given
+    motion: Callable[[], np.ndarray | None] = lambda: None  # the subject's true motion so far
+    lead_s: float = 0.0  # by which the blocks' clock is ahead of the sequence's
 
     def batches(self) -> Iterator[Readouts]:
         """The readouts alone, without their clock or the waveforms."""

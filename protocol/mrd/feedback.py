@@ -1,8 +1,9 @@
 """Feedback in the message that Siemens' FIRE takes: a name, and bytes whose layout the sequence defines."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import asdict, replace
+from typing import Any
 
 from pydantic import TypeAdapter, ValidationError
 
@@ -15,6 +16,10 @@ SYNC = "SpinwireSync"  # as a feedback's name, the server offers the query of th
 
 _NAME = "SpinwireFeedback"
 _ADAPTER = TypeAdapter(Feedback)
+
+
+def is_asked_for(parameters: Mapping[str, Any]) -> bool:
+    return str(parameters.get(ASK)).lower() in ("true", "1")
 
 
 def to_messages(feedback: Feedback) -> Iterator[FireFeedback]:

@@ -58,8 +58,8 @@ class Configuration:
         config = parameters.pop("config", None) or document.get("config")
         if name := parameters.get("customconfig") or config:
             self.name, self.is_chain = str(name), False
-        if feedback.ASK in parameters:
-            self.wants_feedback = str(parameters.pop(feedback.ASK)).lower() in ("true", "1")
+        self.wants_feedback |= feedback.is_asked_for(parameters)
+        parameters.pop(feedback.ASK, None)
         self.parameters |= parameters
 
     @property

@@ -16,6 +16,7 @@ from recon_server.images.steps.field_map import FIELD_MAP
 from recon_server.images.steps.interface import ImageStep
 from recon_server.images.steps.inversion import INVERT_CONTRAST
 from recon_server.images.steps.relaxation_maps import T1_MAP, T2_MAP
+from recon_server.images.steps.track_motion import TRACK_MOTION
 
 ENTRY_POINT_GROUP = "spinwire.algorithms"
 BUILT_IN = (
@@ -26,7 +27,7 @@ BUILT_IN = (
     *noncartesian.ALGORITHMS,
     *across_time.ALGORITHMS,
 )
-_STEPS = (FIELD_MAP, FAT_WATER, T1_MAP, T2_MAP, INVERT_CONTRAST)
+_STEPS = (FIELD_MAP, FAT_WATER, T1_MAP, T2_MAP, INVERT_CONTRAST, TRACK_MOTION)
 _RESERVED: dict[str, Algorithm | None] = {auto.NAME: None, **{algorithm.name: algorithm for algorithm in BUILT_IN}}
 
 _loaded: set[str] = set()  # the names from files and entry points, which another process can load again

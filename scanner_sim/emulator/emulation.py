@@ -1,6 +1,7 @@
 """A sequence played on the phantom, as a source of readouts."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from functools import cache, cached_property, partial
 from typing import Any
 
@@ -9,9 +10,9 @@ import numpy as np
 from protocol.data import Readouts
 from protocol.errors import InputError
 from protocol.records import IMAGE_HEADER, Flag, new_readout_headers
-from protocol.support.blas import single_threaded_blas
 from scanner_sim.emulator.monitor import Monitor
 from scanner_sim.emulator.objects import make_phantom, make_physics
+from scanner_sim.emulator.playback import Playback
 from scanner_sim.emulator.subject import Subject
 from scanner_sim.emulator.true_maps import true_maps
 from scanner_sim.emulator.truth import IdealImages
@@ -19,18 +20,14 @@ from scanner_sim.sequences.interface import ReadoutGroup, Sequence
 from scanner_sim.sequences.presets import find_preset
 from scanner_sim.sequences.settings import EmulatorSettings
 from scanner_sim.signal.noise import REFERENCE_DWELL_S, Noise
-from scanner_sim.signal.pathways import Pathways
 from scanner_sim.signal.phantoms.interface import Living
 from scanner_sim.signal.physiology import Pose
-from scanner_sim.signal.sampling import Grid, Plane, Sampling
-from scanner_sim.signal.spins import Spins
-from scanner_sim.source import Block, Source, Truth
+from scanner_sim.signal.sampling import Grid, Plane
+from scanner_sim.source import Block, Item, Source, Truth
+from scanner_sim.steering import Steering
 
 _NOISE_SAMPLES = 512
 _NOISE_READOUTS = 16
-_NOTABLE_STATE = 2e-3  # of the equilibrium magnetisation: dropping a stronger state is reported
-
-_Frame = tuple[list[Pathways], np.ndarray | None]
 
 
 class Emulation:
@@ -85,7 +82,7 @@ class Emulation:
         header, sequence = self.sequence.header.model_copy(update=known), self.sequence
         return Source(
             header,
-            self._blocks,
+            self._items,
             count,
             self._truth,
             sequence.warnings,
@@ -94,15 +91,44 @@ class Emulation:
             name="the emulator",
         )
 
-    def _blocks(self) -> Iterator[Block]:
+    @cached_property
+    def steerable_source(self) -> Source:
+        """For a scan that is played now. `source` stands for its recording, which no feedback can change."""
+        asked = "feedback" in self.settings.model_fields_set
+        return replace(self.source, steered=self._steered, feedback=self.settings.feedback if asked else None)
+
+    def _steered(self, steering: Steering) -> Source:
+        playback = self._playback(steering)
+
+        def truth(header: np.ndarray) -> np.ndarray | None:
+            return self._truth(header, course=playback.course_at("time_stamp", int(header["acquisition_time_stamp"])))
+
+        def of_readouts(header: np.ndarray, first: int, last: int) -> np.ndarray | None:
+            return self._truth.of_readouts(header, first, last, playback.course_at("scan_counter", first))
+
+        return replace(
+            self.steerable_source,
+            blocks=partial(self._items, playback),
+            truth=truth,
+            truth_of_readouts=of_readouts,
+            motion=playback.motion,
+            lead_s=self._delay_s,
+        )
+
+    def _playback(self, steering: Steering) -> Playback:
+        parts = self.sequence, self._subject, self._noise, self.settings
+        return Playback(*parts, steering, self._delay_s, self._noise_readouts)
+
+    def _items(self, playback: Playback | None = None) -> Iterator[Item]:
         phantom, settings = self._subject.model.phantom, self.settings
+        items = self._acquired(playback or self._playback(Steering()))
         if not (isinstance(phantom, Living) or self.sequence.triggered):
-            return self._acquired()
+            return items
         breathing = not isinstance(phantom, Living) or phantom.breathing
         monitor = Monitor(settings.physiology, breathing, self._delay_s, settings.seed)
-        return (monitor.recorded(block) for block in self._acquired())
+        return (monitor.recorded(item) if isinstance(item, Block) else item for item in items)
 
-    def _acquired(self) -> Iterator[Block]:
+    def _acquired(self, playback: Playback) -> Iterator[Item]:
         random = np.random.default_rng([self.settings.seed, 0])
         if self._noise_readouts:
             headers = new_readout_headers(self._noise_readouts)
@@ -110,42 +136,7 @@ class Emulation:
             headers["scan_counter"] = np.arange(len(headers))
             shape = len(headers), self.settings.coils, _NOISE_SAMPLES
             yield Block(Readouts(headers, self._noise.samples(shape, REFERENCE_DWELL_S, random)), self._noise_s)
-        delay_s, played = self._delay_s, self._noise_readouts
-        spins, frames = self._subject.spins(), dict[Sampling, _Frame]()
-        for group in self.sequence.readout_groups():
-            headers = group.stamped_headers(delay_s)
-            headers["scan_counter"] = played + np.arange(len(headers))
-            played += len(headers)
-            with single_threaded_blas:
-                data = self._signal(group, spins, frames)
-                if self._noise.level:
-                    noise = self._noise.samples(data.shape, float(headers["sample_time_us"][0]) * 1e-6, random)
-                    data = np.add(noise, data, out=noise)
-            yield Block(
-                Readouts(headers, data, group.trajectory, group.gradients),
-                group.end_s + delay_s,
-                _dropped_states_note(spins, self.settings),
-            )
-
-    def _signal(self, group: ReadoutGroup, spins: Spins, frames: dict[Sampling, _Frame]) -> np.ndarray:
-        """A whole frame is computed when its first readout is due, and kept in `frames` until its last."""
-        if not group.slabs:
-            return np.zeros((len(group.headers), self.settings.coils, group.sampling.k_per_m.shape[1]), np.complex64)
-        if group.sampling not in frames:
-            pathways = self._subject.pathways(group, spins)
-            frames[group.sampling] = pathways, self._subject.frame(group, pathways)
-        return self._subject.samples(
-            group, *(frames.pop if group.ends_sampling else frames.__getitem__)(group.sampling)
-        )
-
-
-def _dropped_states_note(spins: Spins, settings: EmulatorSettings) -> str | None:
-    if spins.dropped < _NOTABLE_STATE:
-        return None
-    return (
-        f"the phase graph dropped states of over {_NOTABLE_STATE:.1%} of the equilibrium "
-        f"to keep states={settings.states}"
-    )
+        yield from playback.items(random)
 
 
 def emulate_preset(name: str, settings: Mapping[str, Any]) -> Emulation:

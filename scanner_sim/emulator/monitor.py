@@ -33,8 +33,8 @@ class Monitor:
         stamps = headers["acquisition_time_stamp"].astype(np.int64)
         headers["physiology_time_stamp"][:, 0] = self._since_r_wave(stamps)
         waveforms: list[Waveform] = []
-        while self._next_tick <= stamps[-1]:
-            following = int(headers["scan_counter"][np.searchsorted(stamps, self._next_tick)])
+        while self._next_tick <= stamps.max():
+            following = int(headers["scan_counter"][np.argmax(stamps >= self._next_tick)])
             ticks = self._next_tick + np.arange(_PACKET_TICKS)
             for kind, step, channels in (
                 (WaveformId.ECG, 1, self._ecg),

@@ -1,6 +1,7 @@
 """Scan files: a preset with its settings, and perhaps an algorithm, as TOML."""
 
 import json
+import os
 import re
 import tomllib
 from dataclasses import dataclass
@@ -10,7 +11,6 @@ from typing import Any
 from protocol import limits
 from protocol.errors import InputError, unknown_name
 from protocol.support.options import canonical_keys, unquoted
-from scanner_sim.emulator.user_objects import ENDINGS
 from scanner_sim.sequences.presets import find_preset
 
 _KEYS = {"preset": str, "algorithm": str, "settings": dict, "parameters": dict}
@@ -100,8 +100,8 @@ def _interpret(document: dict[str, Any], folder: Path) -> ScanFile:
         raise InputError(f"{key} belongs at the top of the file, above [settings]", key)
     settings = values | table
     # Arrays are looked for beside the scan file first, so that they can be moved together.
-    for key in "phantom", "field_map_hz":
-        if isinstance(name := settings.get(key), str) and name.lower().rstrip("\"' ").endswith(ENDINGS):
+    for key in "phantom", "field_map_hz", "motion":
+        if isinstance(name := settings.get(key), str) and Path(unquoted(name)).suffix:
             beside = folder / unquoted(name)
-            settings[key] = str(beside) if beside.is_file() else name
+            settings[key] = str(beside) if os.path.isfile(beside) else name  # noqa: PTH113  any text may be here
     return ScanFile(preset, settings, algorithm, parameters)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from scanner_sim.emulator.subject import Subject
-from scanner_sim.signal.sampling import Plane
+from scanner_sim.signal.sampling import Grid, Plane
 from scanner_sim.signal.tissues import BuiltIn
 
 _LEAST_FILLING = 0.1  # of a pixel; with less tissue it is background
@@ -18,7 +18,8 @@ def true_maps(subject: Subject, centre: Plane, time_s: float) -> dict[str, np.nd
 
 def _of_plane(subject: Subject, plane: Plane, time_s: float) -> dict[str, np.ndarray]:
     tissues, physics = subject.model.phantom.tissues, subject.model.physics
-    grid, found = subject.tissue_amounts(plane, time_s)
+    grid, pose = Grid.of_pixels(plane, subject.model.image), subject.pose(time_s)
+    found = subject.model.compartments(grid, pose)
     amounts = np.abs([found.get(tissue, np.zeros(grid.shape)) for tissue in tissues])
     protons = amounts * np.reshape([tissue.proton_density for tissue in tissues], (-1, 1, 1))
     inside = (amounts.sum(axis=0) > _LEAST_FILLING) & protons.any(axis=0)
@@ -36,5 +37,5 @@ def _of_plane(subject: Subject, plane: Plane, time_s: float) -> dict[str, np.nda
         "labels": filled(np.take(labels, amounts[:, inside].argmax(axis=0)), np.int32),
         **{name: filled(1 / np.maximum(np.dot(own, shares), np.finfo(np.float32).tiny)) for name, own in rates.items()},
         "fat_fraction": filled(np.dot([tissue.chemical_shift_ppm != 0 for tissue in tissues], shares)),
-        "field_hz": filled(physics.off_resonance_hz + physics.field_hz(grid)[inside]),
+        "field_hz": filled(physics.off_resonance_hz + subject.model.field_hz(grid, pose)[inside]),
     }

@@ -16,9 +16,10 @@ import numpy as np
 
 from protocol.records import Flag, flagged, frame_keys
 from protocol.support.blas import single_threaded_blas
-from scanner_sim.emulator.subject import Subject
+from scanner_sim.emulator.subject import Course, Subject
 from scanner_sim.fourier import coil_images, true_magnitude
 from scanner_sim.sequences.interface import ReadoutGroup, Sequence
+from scanner_sim.signal.motion import UNMOVED, Placement
 from scanner_sim.signal.pathways import Pathways
 from scanner_sim.signal.physics import phasor
 from scanner_sim.signal.physiology import Pose
@@ -28,6 +29,7 @@ from scanner_sim.signal.volume import layer_weights, plane_indices
 
 _IMAGES_KEPT = 512
 _SAMPLINGS_KEPT = 16
+_AS_PLANNED = Course()
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,7 @@ class _View:
     shifting: tuple[float, float]  # the time for which a chemical shift has acted at k = 0, and its slope along kx
     pathways: tuple[Pathways, ...] = field(compare=False)
     pose: Pose | None = None  # in place of the one at that time
+    slices: Placement = UNMOVED
 
 
 class _Group(NamedTuple):
@@ -87,11 +90,16 @@ class IdealImages:
         self._timed = lru_cache(_SAMPLINGS_KEPT)(self._timed_sampling)
         self._central = lru_cache(_SAMPLINGS_KEPT)(self._central_readouts)
 
-    def __call__(self, image_header: np.ndarray, pose: Pose | None = None) -> np.ndarray | None:
+    def __call__(
+        self, image_header: np.ndarray, pose: Pose | None = None, course: Course = _AS_PLANNED
+    ) -> np.ndarray | None:
         """With `pose`, the object is shown in that one."""
         view = self._view(image_header)
         with single_threaded_blas:
-            return self._image(replace(view, pose=pose)) if view else None
+            return self._image(self._steered(replace(view, pose=pose), course)) if view else None
+
+    def _steered(self, view: _View, course: Course) -> _View:
+        return replace(view, time_s=view.time_s + course.delay_s * (not self._subject.still), slices=course.slices)
 
     def plane_and_time(self, image_header: np.ndarray) -> tuple[Plane, float] | None:
         """Where an image is centred, and when it shows the object."""
@@ -104,9 +112,11 @@ class IdealImages:
                 self._add_views(group)
             return self._views.get(key) or self._view_of_slice(key[-1])
 
-    def of_readouts(self, image_header: np.ndarray, first: int, last: int) -> np.ndarray | None:
+    def of_readouts(
+        self, image_header: np.ndarray, first: int, last: int, course: Course = _AS_PLANNED
+    ) -> np.ndarray | None:
         """For a frame of the slice's readouts with `scan_counter` from `first` to `last`, if any crosses k = 0."""
-        key = tuple(frame_keys(image_header).tolist())[1:]
+        key, first, last = tuple(frame_keys(image_header).tolist())[1:], first - course.added, last - course.added
         with self._lock, single_threaded_blas:
             while self._cut_until <= last and (group := next(self._groups_to_cut, None)):
                 self._add_crossings(group)
@@ -118,7 +128,8 @@ class IdealImages:
         levels = replace(view.pathways[0], amplitudes=np.broadcast_to(mean, view.pathways[0].amplitudes.shape))
         time_s = 0.0 if self._subject.still else float(np.mean([each.excited_s for each in own]))
         with single_threaded_blas:
-            return self._image(replace(view, levels=mean.tobytes(), time_s=time_s, pathways=(levels,)))
+            own_view = replace(view, levels=mean.tobytes(), time_s=time_s, pathways=(levels,))
+            return self._image(self._steered(own_view, course))
 
     def _view_of_slice(self, index: int) -> _View | None:
         """For servers that number their images differently. Among a moving object's frames, none is a safe guess."""
@@ -258,9 +269,9 @@ class IdealImages:
     def _plane_kspace(self, sections: list[tuple[Plane, Pathways]], view: _View) -> np.ndarray:
         """(coil, ky, kx)"""
         full = self._timed(view.shifting[1])
-        pose = view.pose or self._subject.pose(view.time_s)
+        pose = view.pose or self._subject.pose(view.time_s, view.slices)
         kspace = np.sum(
-            [self._subject.snapshot(plane, full, own, pose, view.time_s) for plane, own in sections], axis=0
+            [self._subject.model.samples(view.slices.moved(plane), full, own, pose) for plane, own in sections], axis=0
         )
         kspace = kspace.transpose(1, 0, 2)
         return kspace if self._encoding.has_lines else kspace * (self._radii <= 0.5)

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, Protocol
 
 from protocol.data import Image, Input
+from protocol.feedback import Feedback
 from protocol.limits import RESUME_TIMEOUT_S
 from protocol.messages import Notice
 
@@ -19,6 +20,7 @@ class LinkOptions:
     timeout_s: float = RESUME_TIMEOUT_S  # how long a lost or silent server is waited for
     key: Path | None = None  # the client's secret CURVE key
     server_key: Path | None = None  # the server's public one
+    asks_feedback: bool = False  # over MRD, where other servers may not know the request
     duplicate: float = 0.0  # this and the following are faults
     reorder: float = 0.0
     seed: int = 0
@@ -26,6 +28,8 @@ class LinkOptions:
 
 class Listener(Protocol):
     def images(self, images: tuple[Image, ...], algorithm: str, compute_s: float | None) -> None: ...
+
+    def feedback(self, feedback: Feedback) -> None: ...
 
     def notice(self, notice: Notice) -> None: ...
 
@@ -39,6 +43,11 @@ class Link(Protocol):
     @property
     def done(self) -> bool: ...
 
+    @property
+    def steers(self) -> bool:
+        """Once it is open: whether feedback is to be expected."""
+        ...
+
     def open(self) -> None: ...
 
     def send(self, item: Input) -> None:
@@ -46,6 +55,9 @@ class Link(Protocol):
 
     def wait(self, seconds: float) -> None:
         """Serve the connection for at most so long."""
+
+    def sync(self) -> None:
+        """Returns once the server has given every answer that it can to what was sent."""
 
     def finish(self) -> None:
         """Say that all is sent; then `wait` until `done`."""

@@ -12,10 +12,11 @@ from protocol.data import STEPS, Image, Images, Input
 from protocol.errors import InputError, ProtocolError, ScanError
 from protocol.header import ScanHeader
 from protocol.messages import Notice
-from protocol.mrd import stream
+from protocol.mrd import feedback, stream
 from scanner_sim.links.interface import CONNECT_TIMEOUT_S, LinkOptions, Listener, sleep_if_below_1_ms
 
 _STEP_S = 0.05
+_ANSWER_S = 1.0  # how long another server gets for a frame's answer, since it cannot say that it has none
 _LEVEL = re.compile(r"\s*(INFO|DEBUG|WARN(?:ING)?)\b[:\s]*", re.IGNORECASE)
 
 
@@ -44,15 +45,32 @@ class MrdLink:
         self._unsent: deque[memoryview] = deque()
         self._finished = self.done = False
         self._progress_at = time.monotonic()
+        self._parameters = options.parameters | ({feedback.ASK: True} if options.asks_feedback else {})
+        self.steers = feedback.is_asked_for(self._parameters)
+        self._can_sync = self._answered = self._synced = False
 
     def open(self) -> None:
         self._write(self._config)
         self._write(self._header)
-        if self._options.parameters:
-            self._write(stream.Text(json.dumps({"parameters": self._options.parameters}, default=str)))
+        if self._parameters:
+            self._write(stream.Text(json.dumps({"parameters": self._parameters}, default=str)))
 
     def send(self, item: Input) -> None:
+        self._answered = False
         self._write(item)
+
+    def sync(self) -> None:
+        self._progress_at, self._synced = time.monotonic(), False
+        while not (self._can_sync or self._answered) and time.monotonic() - self._progress_at < _ANSWER_S:
+            self.wait(_STEP_S)
+            self._listener.waiting()
+        if self._can_sync:
+            self._write(stream.Query(0, feedback.SYNC))
+        while self._can_sync and not self._synced:
+            self.wait(_STEP_S)
+            self._listener.waiting()
+            self._require_progress()
+        self.wait(0)
 
     def finish(self) -> None:
         self._finished = True
@@ -70,8 +88,11 @@ class MrdLink:
         if events & selectors.EVENT_READ:
             self._read()
         self._push()
-        waiting = (self._unsent or self._finished) and not self.done
-        if waiting and time.monotonic() - self._progress_at > self._options.timeout_s:
+        if (self._unsent or self._finished) and not self.done:
+            self._require_progress()
+
+    def _require_progress(self) -> None:
+        if time.monotonic() - self._progress_at > self._options.timeout_s:
             raise ScanError(f"the server at {self._address} did nothing for {self._options.timeout_s:g} s (--timeout)")
 
     def close(self) -> None:
@@ -121,7 +142,15 @@ class MrdLink:
 
     def _handle(self, item: stream.Item) -> None:
         match item:
+            case stream.FireFeedback(feedback.SYNC):
+                self._can_sync = True
+            case stream.FireFeedback():
+                self._answered = True
+                self._listener.feedback(feedback.from_message(item))
+            case stream.Response():
+                self._synced = True
             case Image():
+                self._answered = True
                 chain = [*item.meta.get("Algorithm", [])[:1], *item.meta.get(STEPS, [])]
                 self._listener.images((item,), "+".join(chain) or self._name, None)
             case stream.Text():

@@ -7,8 +7,22 @@ from dataclasses import replace
 from protocol import limits
 from protocol.data import Batch, Input, Readouts, Waveform
 from protocol.errors import InputError, ScanError
+from protocol.feedback import Feedback
 from protocol.header import ScanHeader
-from protocol.messages import Abort, Accept, Ack, End, Finish, Heartbeat, Message, Notice, Open, Result, new_scan_id
+from protocol.messages import (
+    Abort,
+    Accept,
+    Ack,
+    End,
+    Finish,
+    Heartbeat,
+    Message,
+    Notice,
+    Open,
+    Result,
+    Sync,
+    new_scan_id,
+)
 from protocol.numbering import RangeSet
 from protocol.session import State
 from scanner_sim.links.interface import LinkOptions, Listener
@@ -26,7 +40,7 @@ class ZeroMqLink:
     def __init__(self, address: str, header: ScanHeader, options: LinkOptions, listener: Listener) -> None:
         self._address, self._options, self._listener = address, options, listener
         self._scrambler = Scrambler(options.duplicate, options.reorder, options.seed)
-        self._request = Open(new_scan_id(), header, options.algorithm, options.parameters)
+        self._request = Open(new_scan_id(), header, options.algorithm, options.parameters, feedback=True)
         self._connection = Connection(address, options)
         self._kept: list[Input] = []
         self._released = RangeSet()
@@ -34,7 +48,9 @@ class ZeroMqLink:
         self._in_flight: deque[tuple[int, int]] = deque()  # each batch's stop and size
         self._in_flight_bytes = self._credit_bytes = self._count = self._acknowledged = 0
         self._frames: set[int] = set()
-        self._accepted = self._finished = self.done = False
+        self._feedback: set[tuple[int, int]] = set()  # each one's frame and index
+        self._sync_due = self._syncing = self._can_sync = False
+        self._accepted = self._finished = self.done = self.steers = False
         self._lost: tuple[float, str] | None = None  # since when, and why
 
     def open(self) -> None:
@@ -53,6 +69,13 @@ class ZeroMqLink:
         self._unsent.append(item)
         self._flush()
         while self._unsent:
+            self.wait(_STEP_S)
+            self._listener.waiting()
+
+    def sync(self) -> None:
+        self._sync_due = self._syncing = self._can_sync
+        self._flush()
+        while self._syncing:
             self.wait(_STEP_S)
             self._listener.waiting()
 
@@ -95,6 +118,10 @@ class ZeroMqLink:
                 self._in_flight_bytes += item.nbytes
                 self._transmit(self._scrambler.scramble(item))
             self._unsent.popleft()
+        if self._sync_due and connection.session.state is State.STREAMING:
+            self._sync_due = False
+            self._transmit(self._scrambler.release())
+            connection.send(Sync(self._count))
         if self._finished and connection.session.state is State.STREAMING:
             connection.send(Finish(self._count))
             self._transmit(self._scrambler.release())
@@ -110,6 +137,8 @@ class ZeroMqLink:
         match message:
             case Accept():
                 self._accepted, self._credit_bytes = True, message.credit_bytes
+                self.steers, self._can_sync = bool(message.steers), message.steers is not None
+                self._sync_due = self._syncing = self._syncing and self._can_sync
             case Ack():
                 if message.next > self._acknowledged:
                     self._acknowledged, self._lost = message.next, None
@@ -124,6 +153,14 @@ class ZeroMqLink:
                 self._released.update(message.released)
                 if message.released:
                     self._kept = [item for item in self._kept if self._is_needed(item, message.released[0][0])]
+            case Feedback():
+                if (name := (message.frame.number, message.index)) not in self._feedback and name[
+                    0
+                ] not in self._frames:
+                    self._feedback.add(name)
+                    self._listener.feedback(message)
+            case Sync():
+                self._syncing = False
             case Notice():
                 self._listener.notice(message)
             case End(status="done") if self._finished:

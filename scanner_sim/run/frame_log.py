@@ -1,7 +1,7 @@
 """Which readouts an image was made from, and when they were due."""
 
 from array import array
-from collections import defaultdict
+from collections import defaultdict, deque
 from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any, NamedTuple, Self
@@ -9,11 +9,14 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from protocol.errors import InputError
+from protocol.feedback import Origin
 from protocol.records import Flag, flagged, frame_keys, reference_only
 from protocol.support.options import Options, canonical_keys
 from scanner_sim.source import Source, Truth
 
 Key = tuple[int, ...]  # the frame counters, with the repetition first
+
+_BATCHES_KEPT = 4096
 
 
 class Framing(Options):
@@ -61,9 +64,11 @@ class FrameLog:
         self._shots_per_frame, self.gated = framing.shots_per_frame, framing.gating is not None
         self._shots: defaultdict[Key, _Shots] = defaultdict(_Shots)  # by all counters but the repetition
         self._cut: dict[Key, tuple[int, int]] = {}  # each cut frame's first and last `scan_counter`
+        self._recent: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=_BATCHES_KEPT)  # `scan_counter`, and when due
 
     def add(self, headers: np.ndarray, due_at: np.ndarray, own_delays_s: np.ndarray) -> None:
         keys = frame_keys(headers["idx"])
+        self._recent.append((headers["scan_counter"].copy(), due_at))
         for last in np.flatnonzero(np.append((keys[1:] != keys[:-1]).any(axis=1), True)).tolist():
             self.sent[tuple(keys[last].tolist())] = Departure(float(due_at[last]), float(own_delays_s[last]))
         if self._shots_per_frame:
@@ -74,6 +79,14 @@ class FrameLog:
                 shots.numbers.append(headers["scan_counter"][row])
                 shots.due_at.append(due_at[row])
                 shots.own_delays_s.append(own_delays_s[row])
+
+    def due_at(self, origin: Origin) -> float | None:
+        """Of the last readout that a feedback names, if that was a recent one."""
+        last = max((stop for _, stop in origin.readouts), default=0) - 1
+        for counters, due_at in reversed(self._recent) if origin.readouts else ():
+            if counters[0] <= last <= counters[-1]:
+                return float(due_at[np.searchsorted(counters, last, side="right") - 1])
+        return None
 
     def match(self, image_header: np.ndarray) -> Departure | None:
         """Finds an image's readouts as it arrives. None if no frame that was sent is its own."""

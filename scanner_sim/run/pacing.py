@@ -12,6 +12,7 @@ import numpy as np
 
 from protocol import limits
 from scanner_sim.source import Block, Item
+from scanner_sim.steering import Pause
 
 T = TypeVar("T")
 Wait = Callable[[float], None]  # serves the link for up to so many seconds
@@ -32,15 +33,18 @@ def prefetched(
     While that thread is ahead, it sleeps for `rest_s(item)` after each item. With `may_block`, the source can block
     indefinitely, so the thread is not joined when the caller stops early. With `head_start`, the first item is
     held back until the next is ready, so that loading libraries and drawing coils does not make a scan start late.
+    After a Pause, the thread goes on only when the next item is asked for.
     """
     ready: queue.Queue[list[T] | BaseException] = queue.Queue(_AHEAD)
-    abandoned = threading.Event()
+    abandoned, resumed = threading.Event(), threading.Semaphore(0)
 
     def produce() -> None:
         try:
             for item in items:
                 ahead = ready.full()
                 ready.put([item])
+                if isinstance(item, Pause):
+                    resumed.acquire()
                 if abandoned.wait(rest_s(item) if ahead else 0):
                     return
             ready.put([])
@@ -67,9 +71,12 @@ def prefetched(
             if not entry:
                 return
             yield entry[0]
+            if isinstance(entry[0], Pause):
+                resumed.release()
     finally:
         # Waited for, since a thread left inside a C library can crash the interpreter's exit.
         abandoned.set()
+        resumed.release()
         while producer.is_alive():
             with suppress(queue.Empty):
                 ready.get_nowait()
@@ -104,12 +111,19 @@ class Pacer:
         """Without this pause, the next frame would be simulated just when a server on this machine needs the cores."""
         return float(block.end_s[-1] - block.end_s[0]) / 2 if self._real_time and isinstance(block, Block) else 0.0
 
+    def clock_s(self) -> float | None:
+        """The time on the blocks' clock. None unless in real time."""
+        return None if self._origin is None else time.perf_counter() - self._origin
+
+    def wait_until(self, time_s: float) -> None:
+        # Every deadline counts from one origin, so lateness does not add up.
+        while (now_s := self.clock_s()) is not None and now_s < time_s:
+            self._wait(min(time_s - now_s, _LONGEST_WAIT_S))
+
     def _await(self, end_s: np.ndarray) -> int:
         """Wait for the readouts that end within the flush time of the first; returns how many are due."""
         if self._origin is None:
             self._origin = time.perf_counter() - float(end_s[0])
         count = max(1, int(np.searchsorted(end_s, end_s[0] + FLUSH_S, side="right")))
-        # Every deadline counts from one origin, so lateness does not add up.
-        while (left := self._origin + end_s[count - 1] - time.perf_counter()) > 0:
-            self._wait(min(left, _LONGEST_WAIT_S))
+        self.wait_until(float(end_s[count - 1]))
         return max(count, int(np.searchsorted(end_s, time.perf_counter() - self._origin, side="right")))

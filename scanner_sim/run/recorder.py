@@ -2,16 +2,25 @@
 
 import re
 import time
+from collections.abc import Callable
 
 import numpy as np
 
-from protocol.data import STEPS, Image, Images, Readouts
+from protocol.data import STEPS, Image, Images, Readouts, Waveform
 from protocol.errors import ScanError, printable
+from protocol.feedback import Feedback
 from protocol.messages import Notice
 from scanner_sim.run.frame_log import Departure, FrameLog, Framing
 from scanner_sim.run.lateness import Lateness
 from scanner_sim.series import ImageSeries
 from scanner_sim.source import Source
+from scanner_sim.steering import ReceivedFeedback, Steering
+
+_CANNOT_OBEY = "the server sent feedback, which recorded data cannot obey"
+_UNEXPECTED = (
+    "feedback came unannounced, so the scanner had run ahead of it, and waits for each answer only from then on; "
+    "import Feedback in your function's own module, or declare steers=True, or over MRD set feedback=true"
+)
 
 
 class Watcher:
@@ -24,6 +33,10 @@ class Watcher:
         """`end_s` is the scanner's clock at the end of the last of them."""
 
     def image_received(self, image: Image, latency_s: float) -> None: ...
+
+    def feedback_received(self, feedback: Feedback) -> None: ...
+
+    def waveform_sent(self, waveform: Waveform) -> None: ...
 
     def noticed(self, notice: Notice) -> None:
         """Of warnings that differ only in their numbers, the first."""
@@ -38,7 +51,17 @@ class ScanCancelledError(ScanError):
 
 
 class Recorder:
-    def __init__(self, watcher: Watcher, source: Source | None = None, framing: Framing | None = None) -> None:
+    def __init__(
+        self,
+        watcher: Watcher,
+        source: Source | None = None,
+        framing: Framing | None = None,
+        steering: Steering | None = None,
+    ) -> None:
+        self.source, self.steering = source, steering or Steering()
+        self.received: list[ReceivedFeedback] = []
+        self.real_clock_s: Callable[[], float | None] = lambda: None  # the blocks' clock, at real pace
+        self._sent_until_s = 0.0
         self.series = ImageSeries(derived=bool(source and source.image_count))
         self.frames = FrameLog(framing or Framing())
         self.truth = self.frames.truth(source) if source else None
@@ -78,7 +101,7 @@ class Recorder:
         else:
             self._latest = Departure(float(due_at[-1]), self.lateness.leaving(float(due_at[-1]), now))
         self.frames.add(readouts.headers, due_at, self._latest.own_delay_s + due_at[-1] - due_at)
-        self.readouts += len(readouts)
+        self.readouts, self._sent_until_s = self.readouts + len(readouts), end_s
         self._watcher.readouts_sent(readouts, end_s)
 
     def sending_images(self, batch: Images) -> None:
@@ -113,6 +136,29 @@ class Recorder:
                 if not (self.stepped or self.input_images or image.data.any()):
                     self.blank_images.append(image.header.copy())
             self._watcher.image_received(image, latency_s)
+
+    def sending_waveform(self, waveform: Waveform) -> None:
+        self._watcher.waveform_sent(waveform)
+
+    @property
+    def obeys(self) -> bool:
+        return bool(self.source and self.source.steered and self.source.feedback is not False)
+
+    def feedback(self, feedback: Feedback) -> None:
+        if feedback.steers and self.obeys and not self.steering.expected:
+            self.notice(Notice(_UNEXPECTED, "info"))
+        elif feedback.steers and self.source and not (self.source.steered or self.source.live):
+            self.notice(Notice(_CANNOT_OBEY, "info"))
+        due_at = self.frames.due_at(feedback.frame)
+        self.steer(feedback, None if due_at is None else time.perf_counter() - due_at)
+        self._watcher.feedback_received(feedback)
+
+    def steer(self, feedback: Feedback, delay_s: float | None = None) -> None:
+        """The way of all feedback, also of the console's, which comes from another thread."""
+        clock_s = (self.real_clock_s() or self._sent_until_s) - (self.source.lead_s if self.source else 0)
+        self.received.append(received := ReceivedFeedback(feedback, delay_s, clock_s))
+        if feedback.steers and self.obeys:
+            self.steering.hand_over(received)
 
     def waiting(self) -> None:
         self.waits += 1

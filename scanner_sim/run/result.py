@@ -33,6 +33,8 @@ class ScanResult:
         latency_ms: `p50` and `p99` of the time from when a frame's last readout was due to its image.
         warnings: whatever should be known about the images, and who fell behind at real pace.
         notes: what was chosen on the way.
+        motion: the subject's true motion, with a row as the setting `motion` takes for each shot; None if still.
+        feedback: all that came, in order. Each has `feedback`, `delay_s`, `received_s`, `effect_s` and `refused`.
     """
 
     def __init__(
@@ -47,6 +49,8 @@ class ScanResult:
         self.latency_ms = {"p50": float(median), "p99": float(tail)}
         self.warnings = list(recorder.warnings)
         self.notes = list(recorder.notes)
+        self.motion = recorder.source.motion() if recorder.source else None
+        self.feedback = list(recorder.received)
 
     @cached_property
     def images(self) -> np.ndarray:

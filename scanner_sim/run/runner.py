@@ -26,6 +26,7 @@ from scanner_sim.run.raw_file import Save, check_raw_file, raw_file
 from scanner_sim.run.recorder import Recorder, Watcher
 from scanner_sim.run.result import ScanResult
 from scanner_sim.source import Block, Item, Source
+from scanner_sim.steering import Pause, Steering
 from scanner_sim.writers import check_outputs, write_images
 
 PACES = ("max", "real")
@@ -55,7 +56,7 @@ class RunOptions:
                 "algorithm",
             )
 
-    def for_link(self) -> LinkOptions:
+    def for_link(self, asks_feedback: bool = False) -> LinkOptions:
         return LinkOptions(
             algorithm=self.algorithm,
             parameters=dict(self.parameters),
@@ -63,6 +64,7 @@ class RunOptions:
             timeout_s=self.timeout_s if self.server else min(self.timeout_s, 2 * CONNECT_TIMEOUT_S),
             key=self.key,
             server_key=self.server_key,
+            asks_feedback=asks_feedback,
             duplicate=self.faults.duplicate,
             reorder=self.faults.reorder,
             seed=self.faults.seed,
@@ -94,9 +96,10 @@ def _again_with_phase(source: Source, options: RunOptions) -> ScanResult:
 def record_scan(source: Source, options: RunOptions, watcher: Watcher | None = None) -> Recorder:
     """Run the scan and write its outputs. If it fails, the images so far are written all the same."""
     _check(options, source)
-    source = options.faults.spoil(source)
+    steering = Steering()
+    source = options.faults.spoil(source.steered(steering) if source.steered else source)
     framing = Framing.among(options.parameters)
-    recorder = Recorder(watcher or Watcher(), source, framing)
+    recorder = Recorder(watcher or Watcher(), source, framing, steering)
     for warning in source.warnings:
         recorder.notice(Notice(warning))
     for note in source.notes:
@@ -107,8 +110,10 @@ def record_scan(source: Source, options: RunOptions, watcher: Watcher | None = N
     try:
         with ExitStack() as stack:
             address = options.server or stack.enter_context(embedded_server(plugins=options.plugins, own=options.own))
-            link = stack.enter_context(closing(connect(address, source.header, options.for_link(), recorder)))
+            for_link = options.for_link(asks_feedback=source.feedback is not None)
+            link = stack.enter_context(closing(connect(address, source.header, for_link, recorder)))
             link.open()
+            steering.expected |= link.steers and recorder.obeys
             _stream(
                 source,
                 options,
@@ -118,7 +123,7 @@ def record_scan(source: Source, options: RunOptions, watcher: Watcher | None = N
             )
         if not len(recorder.series):
             raise ScanError("the server ended the scan without sending an image")
-        if not source.image_count:
+        if not (source.image_count or any(each.feedback.stop for each in recorder.received)):
             _count_images(recorder, source.header.encoding, framing)
         for warning in recorder.lateness.warnings(source.name):
             recorder.notice(Notice(warning))
@@ -140,7 +145,8 @@ def save_readouts(source: Source, path: Path | None) -> int:
     count = 0
     with raw_file(path, source.header) as save:
         for item in _in_order(source.blocks()):
-            save(item.readouts if isinstance(item, Block) else item)
+            if not isinstance(item, Pause | Notice):
+                save(item.readouts if isinstance(item, Block) else item)
             count += len(item.readouts) if isinstance(item, Block) else 0
     return count
 
@@ -160,6 +166,8 @@ def _count_images(recorder: Recorder, encoding: Encoding, framing: Framing) -> N
     announced = math.prod(map(encoding.count, FRAME_COUNTERS))
     sent = len(recorder.frames.sent) * (encoding.multiband.factor if encoding.multiband else 1)
     received = sent if recorder.stepped else len(recorder.series.slice_shapes())  # a step returns any number
+    if any(each.feedback.repeat for each in recorder.received):  # a rejected frame needs no image
+        received = sent
     if framing.shots_per_frame or framing.skip_late_frames or framing.gating:
         if sent < announced:
             recorder.notice(Notice(f"the header announces {announced} frames, and only {sent} were acquired"))
@@ -199,6 +207,7 @@ def _stream(source: Source, options: RunOptions, link: Link, recorder: Recorder,
 
     real_time = options.pace.lower() == "real"
     faults, pacer = options.faults, Pacer(real_time, wait)
+    recorder.real_clock_s = pacer.clock_s
     disconnect_at = math.inf if faults.disconnect is None else faults.disconnect
     stall_at = (source.readout_count or source.image_count) // 2 if faults.stall else math.inf
 
@@ -219,8 +228,16 @@ def _stream(source: Source, options: RunOptions, link: Link, recorder: Recorder,
 
     with closing(prefetched(source.blocks(), wait, pacer.rest_s, may_block=source.live, head_start=real_time)) as items:
         for item in _in_order(items, recorder.notice):
-            if isinstance(item, Waveform):
+            if isinstance(item, Notice):
+                recorder.notice(item)
+            elif isinstance(item, Pause):
+                if real_time and item.until_s is not None:
+                    pacer.wait_until(item.until_s)
+                else:
+                    link.sync()
+            elif isinstance(item, Waveform):
                 save(item)
+                recorder.sending_waveform(item)
                 link.send(item)
             elif isinstance(item, Images):
                 save(item)

@@ -1,7 +1,7 @@
 """What the emulator needs of a sequence."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Protocol
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from protocol.data import Gradients
 from protocol.header import ScanHeader
 from protocol.records import TICK_S, Flag
+from scanner_sim.signal.motion import Placement
 from scanner_sim.signal.sampling import Plane, Sampling
 from scanner_sim.signal.timeline import History, Pulse, Slab
 
@@ -41,6 +42,13 @@ class ReadoutGroup:
         """(readout,): when each was excited, from the start of the scan."""
         half_dwell_s = self.headers["sample_time_us"].astype(float) * 0.5e-6
         return self.end_s - half_dwell_s - self.sampling.since_excitation_s[self.rows, -1]
+
+    def steered(self, slices: Placement, delay_s: float | np.ndarray) -> "ReadoutGroup":
+        """As it is played once feedback has moved the slices, and repeats have delayed it."""
+        if not (slices or np.any(delay_s)):
+            return self
+        bands = self.bands and tuple(replace(slab, plane=slices.moved(slab.plane)) for slab in self.bands)
+        return replace(self, plane=slices.moved(self.plane), bands=bands, end_s=self.end_s + delay_s)
 
     def stamped_headers(self, delay_s: float) -> np.ndarray:
         """The headers with the slice's geometry and the time."""

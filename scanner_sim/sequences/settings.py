@@ -52,7 +52,15 @@ class EmulatorSettings(Hardware):
     )
     chemical_shift: bool = Field(False, description="Fat precesses at its six peaks, the main one 3.4 ppm below water")
     gradient_delay_s: GradientDelay = 0
-    motion_m: float = Field(0, ge=0, le=0.05, description="RMS of a random shift between shots, along each axis")
+    motion: Given | None = Field(
+        None,
+        description="Rigid motion: random, or a file or an array of rows (time in s, 3 shifts in m, 3 rotations in °)",
+        examples=["random"],
+    )
+    motion_m: float = Field(
+        0, ge=0, le=0.05, description="RMS of quick random shifts along each axis; with motion=random, its size"
+    )
+    feedback: bool = Field(True, description="Obey the server's feedback; off only records it")
     heartbeat_s: float = Field(1.0, ge=0.1, le=3, description="Mean time from one R wave to the next")
     heartbeat_variation: float = Field(0.03, ge=0, le=0.3, description="SD of a beat's length, as a fraction of it")
     ectopic_beats: float = Field(0, ge=0, le=0.5, description="Fraction of the beats that come early, before a pause")

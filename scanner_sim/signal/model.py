@@ -1,6 +1,7 @@
 """The signal: s(t) = ∫ coil(r) m(r, t) exp(−2πi k(t)·r) dr, summed on a grid twice as fine as the image."""
 
 import math
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import lru_cache
@@ -11,8 +12,9 @@ import numpy as np
 from protocol import limits
 from protocol.header import Space
 from scanner_sim.signal.coils import Coils, UniformCoils
+from scanner_sim.signal.motion import GridInSubject
 from scanner_sim.signal.pathways import Pathways
-from scanner_sim.signal.phantoms.interface import Living, Phantom
+from scanner_sim.signal.phantoms.interface import Compartments, Living, Phantom
 from scanner_sim.signal.phantoms.square import Square
 from scanner_sim.signal.physics import Physics, phasor
 from scanner_sim.signal.physiology import AT_REST, Pose
@@ -26,6 +28,7 @@ THREADS = 2  # enough to stay ahead of an echo train
 
 _FINENESS = 2
 _PLANS_KEPT = 4
+_SIZE_STEP = 16
 _CYCLES_PER_GROUP = 1.5
 
 
@@ -71,22 +74,34 @@ class SignalModel:
         """(readout, coil, sample) of a slice, without noise. A moving phantom is frozen in `pose`."""
         pathways = pathways or Pathways.steady(sampling, self.phantom.tissues, self.physics, Sites.of(self.physics))
         uniform = isinstance(self.coils, UniformCoils) and not self.physics.peak_field_hz and len(pathways.sites) == 1
-        if isinstance(self.phantom, Square) and uniform:
+        if isinstance(self.phantom, Square) and uniform and not (pose.body or pose.slices):
             rows = self._analytic(self.phantom, sampling, pathways)
         else:
             rows = self._summed(plane, sampling, pathways, pose)
         return _sum_pathways(rows, sampling, pathways)
 
-    def _make_grid(self, plane: Plane) -> Grid:
+    def _make_grid(self, plane: Plane, pose: Pose = AT_REST) -> Grid:
         """The simulation grid. It spans the whole object, so that signal from outside the FOV aliases."""
         steps = self._pixel_m[0] / _FINENESS, self._pixel_m[1] / _FINENESS
-        x, y = (2 * math.ceil(reach / step) + 4 for reach, step in zip(self.phantom.reach_m(plane), steps, strict=True))
+        x, y = (2 * math.ceil(far / step) + 4 for far, step in zip(self._reach_m(plane, pose), steps, strict=True))
+        if pose.body or pose.slices:  # so that nearby poses share a plan
+            x, y = (_SIZE_STEP * math.ceil(size / _SIZE_STEP) for size in (x, y))
         limits.require_at_most(
             "the object's grid in bytes (a larger FOV or a smaller matrix shrinks it)",
             8 * x * y * self.coils.count,
             limits.SCAN_MEMORY_BYTES // 2,
         )
         return Grid(plane, (x, y), steps, self.image.fov_m[2] / self.image.matrix[2])
+
+    def _reach_m(self, plane: Plane, pose: Pose) -> Sequence[float]:
+        in_subject = pose.body.undone(plane)
+        if not (self.phantom.flat and (pose.body or pose.slices)):
+            return self.phantom.reach_m(in_subject)
+        planned, axes = pose.slices.undone(plane), np.array([in_subject.read, in_subject.phase])
+        # The inverse of the projection from this plane onto the planned one. Across that, the phantom has no end.
+        inverse = np.linalg.pinv([planned.read, planned.phase] @ axes.T, rcond=0.3)
+        offset_m = [planned.read, planned.phase] @ np.subtract(planned.centre_m, in_subject.centre_m)
+        return (np.abs(inverse) @ self.phantom.reach_m(planned) + np.abs(inverse @ offset_m)).tolist()
 
     def section(self, grid: Grid, pathways: Pathways, pose: Pose) -> Section | None:
         """None if the plane misses the object."""
@@ -95,12 +110,19 @@ class SignalModel:
             return None
         tissues = list(map(pathways.tissues.index, present))
         sites = pathways.sites.shares(grid, self.physics) if len(pathways.sites) > 1 else None
-        field_hz = self.physics.field_hz(grid) if self.physics.peak_field_hz else None
+        field_hz = self.field_hz(grid, pose) if self.physics.peak_field_hz else None
         return Section(self._sensitivities(grid), tissues, amounts, sites, field_hz)
+
+    def compartments(self, grid: Grid, pose: Pose) -> Compartments:
+        phantom = self._living.at(pose) if self._living else self.phantom
+        return phantom.compartments(_in_subject(grid, pose, self.phantom.flat))
+
+    def field_hz(self, grid: Grid, pose: Pose) -> np.ndarray:
+        return self.physics.field_hz(grid, _in_subject(grid, pose, flat=True))
 
     def _draw(self, grid: Grid, pose: Pose) -> tuple[tuple[Tissue, ...], np.ndarray]:
         """The tissues that the plane meets, and their (tissue, y, x) amounts."""
-        compartments = (self._living.at(pose) if self._living else self.phantom).compartments(grid)
+        compartments = self.compartments(grid, pose)
         return tuple(compartments), np.array(list(compartments.values()))
 
     def _scaled_sensitivities(self, grid: Grid) -> np.ndarray:
@@ -114,7 +136,7 @@ class SignalModel:
         return np.repeat(spectrum.astype(np.complex64)[:, None], self.coils.count, axis=1)
 
     def _summed(self, plane: Plane, sampling: Sampling, pathways: Pathways, pose: Pose) -> np.ndarray:
-        grid = self.grid(plane)
+        grid = self.grid(plane, pose._replace(beat=0, breath=0))
         section = self.section(grid, pathways, pose)
         rows = np.zeros((len(pathways.readouts), self.coils.count, sampling.k_per_m.shape[1]), np.complex64)
         if section is None or not len(rows):
@@ -158,6 +180,14 @@ class SignalModel:
                 precise = len(segmentation.table) == 1
                 plan.append(_RowGroup(members, FreeTransform(grid, k_per_m[members], precise), segmentation))
         return plan
+
+
+def _in_subject(grid: Grid, pose: Pose, flat: bool) -> Grid:
+    if not (pose.body or (flat and pose.slices)):
+        return grid
+    moved = replace(grid, plane=pose.body.undone(grid.plane))
+    planned = pose.slices.undone(grid.plane)
+    return GridInSubject(moved.plane, grid.size, grid.step_m, grid.thickness_m, planned) if flat else moved
 
 
 def within_band(grid: Grid, k_per_m: np.ndarray) -> np.ndarray:

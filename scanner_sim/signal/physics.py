@@ -77,9 +77,10 @@ class Physics:
     def peak_field_hz(self) -> float:
         return self.shim_error_hz + (float(np.abs(self.field_map_hz.values).max()) if self.field_map_hz else 0.0)
 
-    def field_hz(self, grid: Grid) -> np.ndarray:
-        """(y, x): the shim error and the field map."""
-        total = self.shim_map_hz(grid.points_m()) + (self.field_map_hz.on(grid, "nearest") if self.field_map_hz else 0)
+    def field_hz(self, grid: Grid, in_subject: Grid | None = None) -> np.ndarray:
+        """(y, x): the shim error, which stays with the scanner, and the field map, which moves with the subject."""
+        own = self.field_map_hz.on(in_subject or grid, "nearest") if self.field_map_hz else 0
+        total = self.shim_map_hz(grid.points_m()) + own
         return total.clip(-self.peak_field_hz, self.peak_field_hz)
 
     def transmit_map(self, points_m: np.ndarray) -> np.ndarray:

@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from scanner_sim.signal.motion import UNMOVED, Placement
+
 _POSE_S = 0.04  # a living phantom is redrawn this often,
 _POSES_PER_BEAT = 25  # or more often if its heart is fast
 _PREMATURITY = 0.55, 0.7  # when an ectopic beat comes, as a fraction of the beat that it cuts short
@@ -15,6 +17,8 @@ _HOLD_CHANCE = 0.25  # after each breath
 class Pose(NamedTuple):
     beat: float = 0.0  # the fraction of the cardiac cycle, from the R wave
     breath: float = 0.0  # 0 at end-expiration, and 1 at the top of a usual breath
+    body: Placement = UNMOVED
+    slices: Placement = UNMOVED  # how feedback has moved them; a flat phantom stays where they were planned
 
 
 AT_REST = Pose()

@@ -143,7 +143,7 @@ class _InPlane:
         pose: Pose,
     ) -> None:
         self._model, self._pathways, self._segmentation, self._pose = model, pathways, segmentation, pose
-        self._grid = grid = model.grid(slab.plane)
+        self._grid = grid = model.grid(slab.plane, pose)
         length, offsets_per_m = sampling.k_per_m.shape[1], pathways.offsets_per_m[:, None, :2]
         ends = sampling.k_per_m[:, [0, length // 2, -1]][pathways.readouts] + offsets_per_m
         _, firsts, paths, counts = np.unique(ends.reshape(len(ends), -1).round(1) + 0.0, True, True, True, axis=0)

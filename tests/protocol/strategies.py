@@ -8,6 +8,7 @@ from protocol import codec
 from protocol import messages as m
 from protocol.data import Image, Images, Readouts, Waveform
 from protocol.errors import InputError, ProtocolError
+from protocol.feedback import Feedback, Origin
 from protocol.mrd import stream
 from protocol.records import IMAGE_HEADER, WAVEFORM_HEADER, new_readout_headers
 from tests.protocol.examples import EXAMPLES
@@ -39,6 +40,8 @@ MESSAGES = [
     WAVEFORM,
     Images((IMAGE, IMAGE), first=7),
     m.Ack(3),
+    Feedback(shift_m=(0, 0.5, 0), repeat=[2], values={"a": b"x", "b": [1.5]}, frame=Origin(3, {"slice": 1}, ((3, 9),))),
+    m.Sync(7),
     m.Result(4, (IMAGE,), "fft", 0.5, ((0, 4),)),
     m.Notice("text", "info"),
     m.Abort(),

@@ -9,7 +9,7 @@ from protocol.errors import InputError, unknown_name
 from protocol.feedback import Feedback
 from protocol.support.options import Options
 
-Returned = Image | Feedback | Iterable[Image | Feedback]
+Returned = Image | Feedback | Iterable["Returned"]
 
 WARNING = "Warning"  # the meta attribute in which a step's image carries what the user should be told
 

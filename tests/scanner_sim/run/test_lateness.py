@@ -24,6 +24,8 @@ SPOKES = {"matrix": 16, "coils": 2, "spokes": 8, "angles": "golden", "repetition
 class World:
     """The clock, and a link to a server that works on one frame at a time."""
 
+    steers = False
+
     frame_s: float = 0.01  # the server's time for a frame
     first_frame_s: float = 0.0  # and more for the first
     lag: int = 0

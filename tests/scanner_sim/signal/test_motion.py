@@ -3,7 +3,7 @@ import pytest
 
 from protocol.records import IMAGE_HEADER
 from scanner_sim.emulator.emulation import emulate_preset
-from scanner_sim.signal.motion import Motion
+from scanner_sim.signal.motion import tremor
 from scanner_sim.signal.phantoms.chest import Chest
 from scanner_sim.signal.physiology import Pose
 from scanner_sim.signal.sampling import Grid, Plane
@@ -25,8 +25,8 @@ def test_each_shot_sees_the_object_where_it_is_when_excited(preset):
     assert shots.excited_s == pytest.approx(0.1 * excitations, abs=1e-3)
     # Moving the object one way is moving the slice the other.
     for row in (5, 20):
-        shift_m = Motion(0.003, 0).shift_m(shots.excited_s[row : row + 1])[0]
-        held = blocks(preset, **settings, centre_m=(-shift_m[0], -shift_m[1], 0))[1].readouts.data[row]
+        shift_m = tremor(0.003, 0)(shots.excited_s[row : row + 1])[0]
+        held = blocks(preset, **settings, centre_m=tuple(-shift_m[:3]))[1].readouts.data[row]
         moved, still = (
             each[1].readouts.data[row] for each in (list(emulation.source.blocks()), blocks(preset, **settings))
         )
@@ -34,7 +34,7 @@ def test_each_shot_sees_the_object_where_it_is_when_excited(preset):
 
 
 def test_the_shift_has_the_stated_size():
-    assert Motion(0.002, 4).shift_m(np.arange(0, 2000, 0.1)).std(axis=0) == pytest.approx([0.002] * 3, rel=0.05)
+    assert tremor(0.002, 4)(np.arange(0, 2000, 0.1)).std(axis=0)[:3] == pytest.approx([0.002] * 3, rel=0.05)
 
 
 def test_the_ventricle_thickens_and_empties_as_a_healthy_one():
