@@ -62,7 +62,11 @@ def _echo_train_delay(kspace: Kspace) -> float | None:
     # Unweighted, the few central lines would dominate the sums, and the overlap of object and ghost would bias them.
     cross /= np.maximum(np.abs(cross).sum(axis=1, keepdims=True), np.finfo(float).tiny) ** 0.5
     cross_power = cross[turns > 0].sum(axis=0) * cross[turns < 0].sum(axis=0).conj()
-    slope = _coherent_slope(cross_power)
+    # Under an object that fills the FOV nearly all the weight lies at its two ends, where neighbouring pixels do not
+    # tell how many turns lie between. Flatter weights over the whole width do.
+    flatter = np.abs(cross_power) ** 0.25 * np.exp(1j * np.angle(cross_power))
+    spectrum = np.abs(to_kspace(np.pad(flatter, (0, (_PADDING - 1) * len(flatter))), [-1]))
+    slope = _coherent_slope(cross_power, 2 * np.pi * (int(spectrum.argmax()) - len(spectrum) // 2) / _PADDING)
     return None if slope is None else slope / (8 * np.pi * kspace.sweep.max())
 
 
@@ -112,9 +116,9 @@ def _opposites(directions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return opposite, 2 * np.arcsin(np.minimum(distances(directions + directions[opposite]) / 2, 1))
 
 
-def _coherent_slope(cross_power: np.ndarray) -> float | None:
+def _coherent_slope(cross_power: np.ndarray, guess: float | None = None) -> float | None:
     """The change of its phase across the FOV, if that is linear."""
-    offset, slope = linear_phase(cross_power)
+    offset, slope = linear_phase(cross_power, guess)
     agreement = np.vdot(np.exp(1j * (offset + slope * positions(len(cross_power)))), cross_power).real
     return float(slope) if agreement > _LEAST_COHERENCE * np.abs(cross_power).sum() else None
 

@@ -12,11 +12,14 @@ def fit_line(x: np.ndarray, values: np.ndarray, weights: np.ndarray, pull: np.nd
     return (np.linalg.pinv(normal) @ ((weights * values) @ terms)[..., None])[..., 0]
 
 
-def linear_phase(values: np.ndarray) -> np.ndarray:
-    """The phase of complex (x,) at the centre and its change across the FOV, weighted by the magnitude."""
+def linear_phase(values: np.ndarray, slope: float | None = None) -> np.ndarray:
+    """The phase of complex (x,) at the centre and its change across the FOV, weighted by the magnitude.
+
+    `slope` is a first guess at that change, within half a turn.
+    """
     x = positions(len(values))
     # Neighbours give the slope without unwrapping (Ahn and Cho, 1987); a least-squares fit then refines it.
-    slope = np.angle(np.vdot(values[:-1], values[1:])) * len(values)
+    slope = float(np.angle(np.vdot(values[:-1], values[1:]))) * len(values) if slope is None else slope
     offset = np.angle(np.vdot(np.exp(1j * slope * x), values))
     residual = np.angle(values * np.exp(-1j * (offset + slope * x)))
     return np.array([offset, slope]) + fit_line(x, residual, np.abs(values)[None], np.zeros(len(x)))[0]
