@@ -134,6 +134,10 @@ def _run_options(options: Mapping[str, Any], seed: int) -> RunOptions:
     given |= {name: _paths(given.get(name, ())) for name in ("out", "plugins")}
     given["algorithm"], given["own"] = _chain(given.get("algorithm", "auto"))
     given |= {name: Path(given[name]).expanduser() for name in ("save_raw", "key", "server_key") if name in given}
+    given["parameters"] = {
+        name: os.fspath(value) if isinstance(value, os.PathLike) else value
+        for name, value in given.get("parameters", {}).items()
+    }
     given["faults"] = Faults.parse({"seed": seed} | canonical_keys(given.get("faults", {}), "fault"), "fault")
     return RunOptions(**given)
 
@@ -144,6 +148,7 @@ def _paths(given: PathLike | Iterable[PathLike]) -> tuple[Path, ...]:
 
 def _chain(algorithm: object) -> tuple[str, dict[str, object]]:
     """The name to ask for, and the caller's own functions by the names that stand for them in it."""
+    algorithm = f"@{os.fspath(algorithm)}" if isinstance(algorithm, os.PathLike) else algorithm
     if isinstance(algorithm, str) and algorithm.startswith("@"):
         try:
             return Path(algorithm[1:]).expanduser().read_text("utf-8-sig", "replace").rstrip() + "\n", {}

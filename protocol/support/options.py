@@ -1,5 +1,6 @@
 """Typed settings and parameters, read the way people type them."""
 
+import os
 import re
 import unicodedata
 from collections.abc import Mapping
@@ -81,6 +82,8 @@ def _kinds(annotation: Any) -> set[Any]:
 
 def _typed(value: Any, annotation: Any) -> Any:
     """Turn typed text such as `6/8`, `None` or `Golden` into what the field expects."""
+    if isinstance(value, os.PathLike) and _kinds(annotation) - {type(None)} == {str}:
+        return os.fspath(value)
     if not isinstance(value, str):
         return value
     text, kinds = unquoted(value), _kinds(annotation)

@@ -18,6 +18,7 @@ from scanner_sim.signal.tissues import BONE, FAT, FLUID, GREY_MATTER, MUSCLE, WH
 ENDINGS = (".npy", ".nii", ".nii.gz")
 
 _LABELS = (FLUID, GREY_MATTER, WHITE_MATTER, FAT, MUSCLE, BONE)  # from 1; the first three as FSL's FAST numbers them
+_UNITS_M = {1: 1.0, 2: 1e-3, 3: 1e-6}  # by NIfTI's code; with none stated, millimetres
 
 
 def tissue_maps(given: Any, image: Space) -> TissueMaps:
@@ -89,14 +90,21 @@ def _read_nifti(path: Path, setting: str) -> tuple[np.ndarray, np.ndarray]:
         limits.require_at_most(
             f"the size of {path} in voxels", int(np.prod(image.shape, dtype=float)), limits.IMAGE_VOXELS
         )
-        require_plausible(f"the {setting} {path}", 4 * math.prod(image.shape), path.expanduser())
+        require_plausible(
+            f"the {setting} {path}", image.get_data_dtype().itemsize * math.prod(image.shape), path.expanduser()
+        )
         with np.errstate(all="ignore"):
-            values = np.atleast_3d(image.get_fdata(dtype=np.float32))
+            # Labels stay as small as they are stored.
+            plain = image.get_data_dtype() == np.uint8 and (image.dataobj.slope, image.dataobj.inter) == (1, 0)
+            values = np.atleast_3d(
+                np.array(image.dataobj.get_unscaled()) if plain else image.get_fdata(dtype=np.float32)
+            )
+        unit_m = _UNITS_M.get(int(image.header["xyzt_units"]) & 7, 1e-3)
     except InputError:
         raise
     except Exception as error:  # nibabel raises many kinds
         raise InputError(f"the {setting} {path} cannot be read: {error}", setting) from None
-    axes_m = image.affine[:3, :3] * np.array([[-1e-3], [-1e-3], [1e-3]])
+    axes_m = image.affine[:3, :3] * unit_m * np.array([[-1], [-1], [1]])
     finite = np.isfinite(values).all() and np.isfinite(axes_m).all()
     if values.ndim > 4 or not finite or not abs(np.linalg.det(axes_m)) > 0:
         raise InputError(f"the {setting} {path} must be finite, with at most 4 axes and a valid affine", setting)
