@@ -50,7 +50,7 @@ class Writer:
             self.add(pp.scale_grad(read, (-1) ** echo), adc, *labels)
         self.add(self.lobe(self.select, 800), self.lobe(self.phase, -line / FOV_M))
 
-    def train(self, size=32, navigators=0, labelled=False, on_ramps=False, blips=True, **pulse):
+    def train(self, size=32, navigators=0, labelled=False, on_ramps=False, lines=None, **pulse):
         """A single shot of EPI."""
         self.excite(flip_deg=90, **pulse)
         read = pp.make_trapezoid(self.read, amplitude=1, rise_time=120e-6, flat_time=320e-6, system=SYSTEM)
@@ -58,9 +58,10 @@ class Writer:
         window_s, delay_s = (512e-6, 24e-6) if on_ramps else (320e-6, 120e-6)
         adc = pp.make_adc(2 * size, duration=window_s, delay=delay_s)
         self.add(self.lobe(self.read, -read.area / 2))
-        for echo in range(navigators + size):
+        steps = np.diff(range(-size // 2, size // 2) if lines is None else lines, prepend=0)
+        for echo in range(navigators + len(steps)):
             if echo >= navigators:
-                self.add(self.lobe(self.phase, (-size // 2 if echo == navigators else 1) * blips / FOV_M, 0.4e-3))
+                self.add(self.lobe(self.phase, steps[echo - navigators] / FOV_M, 0.4e-3))
             self.add(pp.scale_grad(read, (-1) ** echo), adc, *(label(NAV=echo < navigators) if labelled else ()))
         self.add(self.lobe(self.select, 800), pp.make_delay(0.5))
 
@@ -107,7 +108,7 @@ def spokes(angles, signs=(1,), numbered=False, size=16):
     return writer
 
 
-def spiral_shot(writer, size=32, points=1500, dwell_s=5e-6, angle=0.0, turns=None, **pulse):
+def spiral_shot(writer, size=32, points=1500, dwell_s=5e-6, angle=0.0, turns=None, labels=(), **pulse):
     """An Archimedean spiral, whose gradients start and end at zero."""
     along = np.sin(np.linspace(0, np.pi / 2, points + 1)) ** 2
     k_per_m = size / 2 / FOV_M * along * np.exp(1j * (2 * np.pi * (turns or 0.6 * size) * along + angle))
@@ -117,7 +118,7 @@ def spiral_shot(writer, size=32, points=1500, dwell_s=5e-6, angle=0.0, turns=Non
         pp.make_arbitrary_grad(axis, own, first=0, last=0, system=free)
         for axis, own in ((writer.read, gradient.real), (writer.phase, gradient.imag))
     )
-    writer.add(*shapes, pp.make_adc(round(points * 1e-5 / dwell_s), dwell=dwell_s))
+    writer.add(*shapes, pp.make_adc(round(points * 1e-5 / dwell_s), dwell=dwell_s), *labels)
     writer.add(writer.lobe(writer.select, 800), pp.make_delay(0.1))
     return writer
 

@@ -86,6 +86,7 @@ class Emulation:
             count,
             self._truth,
             sequence.warnings,
+            sequence.notes,
             makes_images=sequence.makes_images,
             truth_of_readouts=self._truth.of_readouts,
             name="the emulator",

@@ -78,6 +78,7 @@ class CartesianSequence:
     flip_angle_deg: float
 
     warnings: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
     makes_images = True
     phases = 1
     ti_s: tuple[float, ...] = ()

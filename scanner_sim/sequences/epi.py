@@ -22,6 +22,7 @@ _USUAL_SHOT_S, _USUAL_DIFFUSION_TR_S = 0.1, 4.0
 
 class EchoPlanar:
     warnings: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
     makes_images = True
 
     def __init__(self, settings: EpiSettings) -> None:

@@ -75,6 +75,7 @@ class Sequence(Protocol):
     readout_count: int
     diagram: Diagram
     warnings: tuple[str, ...]
+    notes: tuple[str, ...]
     makes_images: bool
     triggered: bool  # it waits for R waves
 

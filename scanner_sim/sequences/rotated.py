@@ -164,6 +164,7 @@ class RotatedSequence:
     """Plays `path` once for each of `angles`. Each repetition rotates them all by a further `advance`."""
 
     warnings: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
     makes_images = True
     tilted = False  # a subclass turns its shots out of the plane, and so makes a volume that is no stack
 

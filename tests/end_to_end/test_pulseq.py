@@ -226,7 +226,7 @@ def test_both_bands_of_a_pulse_are_heard(server, tmp_path):
 
 def test_a_reference_shot_without_phase_encoding_leaves_the_frames_whole(scan):
     writer = Writer()
-    writer.train(size=32, blips=False)
+    writer.train(size=32, lines=[0] * 32)
     for _ in range(2):
         writer.train(size=32)
     result = scan(writer, gradient_delay_s=4e-6)

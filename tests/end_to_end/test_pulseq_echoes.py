@@ -76,6 +76,23 @@ def weak_refocusing():
     return writer
 
 
+def low_flips(unsampled=0, rewound=False):
+    """Only the slice axis has crushers, so each pulse's FID passes the centre of the plane too."""
+    writer, before = Writer(), -READ.area / 2 * rewound
+    crusher = writer.lobe("z", 900)
+    for shot in range(8):
+        pulse(writer, 90)
+        writer.add(writer.lobe("x", before + READ.area / 2, 0.74e-3))
+        for index, flip_deg in enumerate((100, 70, 60, 60, 70, 70)[: 4 + unsampled]):
+            writer.add(crusher)
+            pulse(writer, flip_deg, np.pi / 2)
+            writer.add(crusher)
+            events = (READ, ADC) if index >= unsampled else (READ,)
+            encoded(writer, LINES[shot::8][index - unsampled], before, events, after=before)
+        writer.add(writer.lobe("z", 900), pp.make_delay(20))
+    return writer
+
+
 def segments(*offsets):
     writer, (read, adc) = Writer(), readout(11)
     for offset in offsets:
@@ -94,9 +111,21 @@ def segments(*offsets):
         (dess, 2, 0.08),
         (steam, 1, 0.03),
         (weak_refocusing, 1, 0.08),
+        (low_flips, 1, 0.1),
+        (lambda: low_flips(unsampled=2), 1, 0.1),
+        (lambda: low_flips(rewound=True), 1, 0.1),
         (lambda: segments(-11, 0, 11), 1, 0.12),
     ],
-    ids=["PSIF", "DESS", "STEAM", "weak refocusing", "readout segments"],
+    ids=[
+        "PSIF",
+        "DESS",
+        "STEAM",
+        "weak refocusing",
+        "low flips",
+        "first echoes unsampled",
+        "rewound",
+        "readout segments",
+    ],
 )
 def test_the_image_is_of_the_echo_that_is_sampled(server, tmp_path, make, count, bound, contrast):
     settings = {"coils": 2, "noise": 0, "contrast": contrast, "marker_m": (0.032, -0.04, 0)}

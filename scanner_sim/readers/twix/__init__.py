@@ -67,7 +67,8 @@ def _by_sequence(chosen: Measurement, earlier: list[Measurement], sequence: Path
     from scanner_sim.readers.twix.pulseq import PulseqScan
 
     scan = PulseqScan(chosen, sequence, settings.fov_m)
-    return _warned(_with_noise(scan.header, scan.readouts, scan.readout_count, chosen, earlier), *scan.warnings)
+    source = _with_noise(scan.header, scan.readouts, scan.readout_count, chosen, earlier)
+    return _warned(replace(source, notes=(*source.notes, *scan.notes)), *scan.warnings)
 
 
 def _by_counters(chosen: Measurement, earlier: list[Measurement], survey: Survey) -> Source:

@@ -12,7 +12,7 @@ from protocol.data import Readouts
 from protocol.errors import InputError
 from protocol.records import Flag, flagged
 from scanner_sim.readers.twix.measurement import Measurement
-from scanner_sim.sequences.pulseq.acquisition import Acquisition, interpreting
+from scanner_sim.sequences.pulseq.acquisition import Acquisition, interpreting, texts
 from scanner_sim.sequences.pulseq.events import read_events
 
 _HASH = re.compile(rb"^Hash\s+([0-9a-fA-F]{32,64})\s*$", re.MULTILINE)
@@ -67,27 +67,28 @@ class PulseqScan:
         self._runs, self._stored = -(-stored // self._run_samples), stored
         self._positions_vary = len(np.unique(headers["position"][~noise], axis=0)) > 1
 
-        encoding = acquisition.header.encoding
+        encoding, *others = acquisition.header.encodings
         self._repetitions = encoding.limits["repetition"].maximum + 1
         repetitions = encoding.limits["repetition"].model_copy(update={"maximum": self._runs * self._repetitions - 1})
         encoding = encoding.model_copy(update={"limits": encoding.limits | {"repetition": repetitions}})
         known = {"field_t": protocol.field_t, "patient_position": protocol.patient_position}
         coils = int(headers["active_channels"][~noise | noise.all()][0])
-        self.header = acquisition.header.model_copy(update=known | {"encodings": (encoding,), "coils": coils})
-        self.warnings = tuple(acquisition.warnings)
+        self.header = acquisition.header.model_copy(update=known | {"encodings": (encoding, *others), "coils": coils})
+        self.warnings, self.notes = texts(acquisition.notices, "warning"), texts(acquisition.notices, "info")
         self.readout_count = (
             sum(part.stop - part.start for _, part in self._batches()) + int(noise.sum()) * self._extra_noise
         )
 
     def _batches(self) -> Iterator[tuple[int, slice]]:
         """(run of the sequence, adjacent readouts of one shape). Readouts that the file cuts off are left out."""
-        echoes, noise = self._acquisition.echoes, flagged(self._acquisition.headers, Flag.NOISE)
+        echoes, headers = self._acquisition.echoes, self._acquisition.headers
+        kinds = list(zip(flagged(headers, Flag.NOISE), headers["encoding_space_ref"], strict=True))
         most = max(1, _BATCH_SAMPLES // (self.header.coils or 1))
         for run in range(self._runs):
             left = self._stored - run * self._run_samples
             whole = [index for index, echo in enumerate(echoes) if echo.adc.first_sample + echo.adc.samples <= left]
             for _, group in groupby(
-                whole, lambda i: (echoes[i].adc.samples, noise[i], echoes[i].adc.first_sample // most)
+                whole, lambda i: (echoes[i].adc.samples, kinds[i], echoes[i].adc.first_sample // most)
             ):
                 members = list(group)
                 yield run, slice(members[0], members[-1] + 1)

@@ -21,26 +21,31 @@ _LABELS = {
 }
 
 
-def labelled_headers(echoes: list[Echo], positions_m: list[float]) -> np.ndarray:
-    """`positions_m` is where each echo's slice lies along the normal."""
+def labelled_headers(echoes: list[Echo]) -> np.ndarray:
     headers = new_readout_headers(len(echoes))
     headers["sample_time_us"] = [echo.adc.dwell_s * 1e6 for echo in echoes]
     for label, counter in _LABELS.items():
         headers["idx"][counter] = label_values(echoes, label)
-    navigator, reference, imaging = (label_values(echoes, label) > 0 for label in ("NAV", "REF", "IMA"))
+    navigator, offline, reference, imaging = (label_values(echoes, label) > 0 for label in ("NAV", "OFF", "REF", "IMA"))
     noise = np.array([echo.shot is None for echo in echoes])
+    if (noise | navigator).all():
+        raise InputError("all of its ADCs are labelled as noise or navigators")
+    # A file that is all offline only spares the scanner's own reconstruction a trajectory that it cannot use.
+    offline &= not (noise | navigator | offline | reference & ~imaging).all()
     headers["flags"] = np.select(
-        [noise, navigator, reference & imaging, reference],
-        [Flag.NOISE, Flag.NAVIGATOR, Flag.CALIBRATION_AND_IMAGING, Flag.CALIBRATION],
+        [noise, offline, navigator, reference & imaging, reference],
+        [Flag.NOISE, Flag.DUMMY, Flag.NAVIGATOR, Flag.CALIBRATION_AND_IMAGING, Flag.CALIBRATION],
         np.uint64(0),
     )
+    return headers
+
+
+def count_slices(headers: np.ndarray, positions_m: list[float]) -> None:
+    """By each readout's position along the normal, unless the labels tell all positions apart."""
     wanted = ~flagged(headers, Flag.NOT_IMAGING)
-    if not wanted.any():
-        raise InputError("all of its ADCs are labelled as noise or navigators")
     places, slices = np.array(positions_m)[wanted], headers["idx"]["slice"][wanted]
     if len(set(zip(slices, places, strict=True))) > len(set(slices)):
         headers["idx"]["slice"] = np.searchsorted(np.unique(places)[:-1], positions_m)
-    return headers
 
 
 def label_values(echoes: list[Echo], label: str) -> np.ndarray:

@@ -4,6 +4,7 @@ This only labels the readouts: the signal comes from the phase graph.
 """
 
 import math
+from bisect import bisect
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Self
@@ -105,18 +106,19 @@ def select_across(train: EchoTrain, events: Events, normal: np.ndarray) -> None:
     vars(train).pop("bands_m", None)
 
 
-def play(events: Events) -> tuple[list[EchoTrain], list[Echo]]:
+def play(events: Events) -> list[Echo]:
     shots: list[EchoTrain] = []
     waveforms, pulses = events.waveforms, pulses_with_uses(events)
     echoes, coherences, paths = [], Coherences(), PathMaker(waveforms)
     centres_s = np.array([pulse.centre_s for pulse in pulses])
     waiting = list(zip(events.pulses, pulses, waveforms.area_per_m(centres_s), strict=True))[::-1]
+    starts_s = [adc.first_s for adc in events.adcs]
     may_refocus = False  # whether the last pulse is an excitation only by guess
     for adc, areas_per_m in zip(events.adcs, waveforms.area_per_m(_landmarks_s(events.adcs)), strict=True):
         while waiting and waiting[-1][1].centre_s < adc.first_s:
             stated, pulse, area_per_m = waiting.pop()
             phase_rad = pulse.phase_rad + float(np.angle(pulse.amplitude_hz * pulse.shape.samples.sum()))
-            coherences.pulse(Coherence(area_per_m, pulse.centre_s, phase_rad), pulse.use)
+            coherences.pulse(Coherence(area_per_m, pulse.centre_s, phase_rad), pulse.use, stated.use != pulse.use)
             may_refocus = pulse.use == "excitation" != stated.use and bool(shots)
             if pulse.use == "excitation":
                 shots.append(EchoTrain(pulse, _gradient_under(pulse, events), pulse))
@@ -125,14 +127,29 @@ def play(events: Events) -> tuple[list[EchoTrain], list[Echo]]:
         if not shots or adc.labels.get("NOISE"):
             echoes.append(Echo(adc, None, paths.at_rest(adc), adc.first_s))
             continue
+        if may_refocus:
+            following_s = waiting[-1][1].centre_s if waiting else math.inf
+            end_s = events.adcs[bisect(starts_s, following_s) - 1].end_s
+            # In a gradient echo's steady state the spin echoes fall on the pulses. A TSE's timing may be rough.
+            margin_s = min(adc.first_s - shots[-1].pulse.centre_s, max(0, following_s - end_s)) / 2
+            sampled_s = adc.first_s - margin_s, end_s + margin_s
+            per_slice_m = shots[-1].per_slice_m if shots[-1].thickness_m else shots[-2].per_slice_m
+            _refocus(shots, coherences.weak_refocusing(areas_per_m, sampled_s, per_slice_m))
         origin = coherences.sampled(areas_per_m, shots[-1].per_slice_m)
         if may_refocus and origin is coherences.continued:
-            coherences.intended, refocusing = origin, shots.pop().pulse
-            shots[-1].refocusing.append(refocusing)
+            coherences.intended = origin
+            _refocus(shots, 1)
         may_refocus, path = False, paths.path(adc, areas_per_m[[0, -1]] - origin.area_per_m)
         echoes.append(Echo(adc, shots[-1], path, origin.time_s, origin.phase_rad))
     _set_repetition_times(shots)
-    return shots, echoes
+    return echoes
+
+
+def _refocus(shots: list[EchoTrain], count: int) -> None:
+    """Makes the last few excitations refocusing pulses of the one before them."""
+    for _ in range(min(count, len(shots) - 1)):
+        last = shots.pop()
+        shots[-1].refocusing += [last.pulse, *last.refocusing]
 
 
 def _landmarks_s(adcs: list[Adc]) -> np.ndarray:

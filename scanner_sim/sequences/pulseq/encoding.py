@@ -1,25 +1,24 @@
 """What the server is told of a sequence's sampling: line counters, or else a trajectory."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from protocol.header import CalibrationMode, Limit
+from protocol.messages import Notice
 from protocol.records import LINE, PARTITION, Flag, flagged
 from scanner_sim.sequences.pulseq.counters import count_echoes, count_repetitions, frames, label_values, trains
 from scanner_sim.sequences.pulseq.echoes import Echo
 from scanner_sim.sequences.pulseq.layout import KspaceLayout
 from scanner_sim.sequences.pulseq.paths import Paths
 
-Warn = Callable[[str], None]
 _LANDMARKS = 5
 _MOST_LINES = 1 << 20
 _DIRECTIONS = np.array([[1, 0, 1], [0, 1, 1]])
 
 
 def encode_lines(
-    headers: np.ndarray, echoes: list[Echo], paths: Paths, layout: KspaceLayout, warn: Warn
+    headers: np.ndarray, echoes: list[Echo], paths: Paths, layout: KspaceLayout, notices: list[Notice]
 ) -> dict[str, Any]:
     """Fills in the headers of a Cartesian scan, and returns the fields of its Encoding."""
     assert layout.lines is not None
@@ -39,7 +38,7 @@ def encode_lines(
     _flag_reference_shots(headers, echoes, places, bipolar)
 
     count_echoes(headers, echoes, places)
-    _count_repetitions(headers, places, warn)
+    _count_repetitions(headers, places, notices)
     acceleration, calibration = _parallel_imaging(headers, lines)
     headers["flags"][backwards] |= Flag.REVERSE
 
@@ -49,7 +48,8 @@ def encode_lines(
     if len(offsets) == 1 and min(offsets) >= 0:
         centre = offsets.pop()
     elif labels.any():
-        warn("the LIN labels do not count the lines of k-space upwards, so the gradients decide where each line goes")
+        text = "the LIN labels do not count the lines of k-space upwards, so the gradients decide where each line goes"
+        notices.append(Notice(text, "info"))
     headers["idx"][LINE] = lines + centre
     counted = headers["idx"][LINE][wanted]
     steps = {LINE: Limit(minimum=int(counted.min()), maximum=int(counted.max()), center=centre)}
@@ -96,18 +96,22 @@ def _flag_phase_references(
             headers["flags"][train[:count]] = Flag.PHASE_CORRECTION
 
 
-def _flag_reference_shots(headers: np.ndarray, echoes: list[Echo], lines: np.ndarray, bipolar: bool) -> None:
+def _flag_reference_shots(headers: np.ndarray, echoes: list[Echo], places: np.ndarray, bipolar: bool) -> None:
     """Where most echo trains are phase encoded, one that is not is a reference shot, and stays out of the image."""
     found = list(trains(echoes, np.flatnonzero(~flagged(headers, Flag.NOT_IMAGING))))
-    if 2 * sum(len(set(lines[train])) > 1 for train in found) >= len(found):
-        for train in (train for train in found if len(train) > 2 and not lines[train].any()):
+    unencoded = [train for train in found if np.ptp(places[train]) == 0]
+    if 2 * sum(map(len, unencoded)) <= sum(map(len, found)):
+        # A grid that is one step off was moved onto the matrix, and k = 0 with it.
+        central = {line + partition * _MOST_LINES for line in (-1, 0, 1) for partition in (-1, 0, 1)}
+        for train in (train for train in unencoded if len(train) > 2 - bipolar and places[train[0]] in central):
             headers["flags"][train] = Flag.DUMMY
             headers["flags"][train[: 3 * bipolar]] = Flag.PHASE_CORRECTION
 
 
-def _count_repetitions(headers: np.ndarray, paths: np.ndarray, warn: Warn) -> None:
+def _count_repetitions(headers: np.ndarray, paths: np.ndarray, notices: list[Notice]) -> None:
     if surplus := count_repetitions(headers, paths):
-        warn(f"readouts that repeat others, with no label to tell them apart, are sent as dummy scans: {surplus}")
+        text = f"readouts that repeat others, with no label to tell them apart, are sent as dummy scans: {surplus}"
+        notices.append(Notice(text))
 
 
 def _parallel_imaging(headers: np.ndarray, lines: np.ndarray) -> tuple[int, CalibrationMode | None]:
@@ -134,7 +138,7 @@ def _parallel_imaging(headers: np.ndarray, lines: np.ndarray) -> tuple[int, Cali
 
 
 def encode_shots(
-    headers: np.ndarray, echoes: list[Echo], paths: Paths, layout: KspaceLayout, warn: Warn
+    headers: np.ndarray, echoes: list[Echo], paths: Paths, layout: KspaceLayout, notices: list[Notice]
 ) -> dict[str, Any]:
     """Fills in the headers of a non-Cartesian scan, and returns the fields of its Encoding."""
     to_cells = layout.axes.T * (layout.x.recon_fov_m, layout.y.recon_fov_m)
@@ -149,7 +153,7 @@ def encode_shots(
     # Golden angles that are rounded to a fixed set of shots recur unevenly. Such shots are told apart by their LIN.
     if count_repetitions(headers.copy(), paths_of):
         paths_of = _row_ids(np.column_stack([paths_of, labels]))
-    _count_repetitions(headers, paths_of, warn)
+    _count_repetitions(headers, paths_of, notices)
 
     counts = set()
     for members in frames(headers):

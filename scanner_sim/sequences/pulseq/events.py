@@ -1,6 +1,6 @@
 """A Pulseq file's blocks as events on one clock. Gradients are in Hz/m along the file's x, y and z."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
@@ -10,8 +10,8 @@ import numpy as np
 
 from protocol import limits
 from protocol.data import GAMMA_HZ_PER_T
-from protocol.errors import InputError
-from scanner_sim.sequences.pulseq.file import Budget, Row, SeqFile, parse, read_text
+from protocol.errors import InputError, printable, unknown_name
+from scanner_sim.sequences.pulseq.file import PLAYABLE_EXTENSIONS, Budget, Row, SeqFile, parse, read_text
 from scanner_sim.sequences.pulseq.gradients import SAME_TIME_S, BlockGradients, GradientPlayer
 from scanner_sim.sequences.pulseq.rf_shapes import RfShapes
 from scanner_sim.signal.timeline import Pulse, Waveforms
@@ -81,24 +81,40 @@ class Events:
     definitions: dict[str, Any]
     duration_s: float
     budget: Budget
-    triggered: bool = False
+    triggered: bool
+    soft_delays_s: dict[str, float]  # as played
+    ignored: list[str]  # what the file asks for in vain
 
 
-def read_events(path: Path, field_t: float, next_trigger_s: Callable[[float], float] = float) -> Events:
+def read_events(
+    path: Path,
+    field_t: float,
+    next_trigger_s: Callable[[float], float] = float,
+    soft_delays_s: Mapping[str, float] | None = None,
+) -> Events:
     """`next_trigger_s` gives the first trigger at or after a time. By default nothing waits."""
     text, version = read_text(path)
     try:
-        return _Reader(parse(text, version), 1e-6 * GAMMA_HZ_PER_T * field_t).events(next_trigger_s)
+        reader = _Reader(parse(text, version), 1e-6 * GAMMA_HZ_PER_T * field_t, soft_delays_s or {})
+        return reader.events(next_trigger_s)
     except InputError as error:
-        raise InputError(f"{path} (Pulseq {version}): {error}") from None
+        raise InputError(f"{path} (Pulseq {version}): {error}", error.field) from None
 
 
 class _Reader:
-    def __init__(self, file: SeqFile, hz_per_ppm: float) -> None:
+    def __init__(self, file: SeqFile, hz_per_ppm: float, soft_delays_s: Mapping[str, float]) -> None:
         self._file, self._hz_per_ppm = file, hz_per_ppm
         self._raster_s = file.raster_s("GradientRasterTime", 10e-6)
         self._shape = cache(RfShapes(file).make)
         self._labels: dict[str, int] = {}
+        self._ignored: dict[str, None] = {}
+        self._soft_delays_s: dict[str, float] = {}
+        self._chosen_s = {name.lower(): value_s for name, value_s in soft_delays_s.items()}
+        names = {row["name"].lower(): row["name"] for row in file.tables.get("extension DELAYS", {}).values()}
+        for name in (name for name in soft_delays_s if name.lower() not in names):
+            if not names:
+                raise InputError("it has no soft delays to set", "soft_delays_s")
+            raise unknown_name("soft delay", name, names.values(), field="soft_delays_s")
 
     def events(self, next_trigger_s: Callable[[float], float]) -> Events:
         player = GradientPlayer(self._file, self._raster_s)
@@ -127,9 +143,29 @@ class _Reader:
                 adcs.append(adc := self._adc(self._file.row(block["adc"], "ADC"), start_s, samples, gradients))
                 samples += adc.samples
                 ends_s.append(adc.end_s - adc.dwell_s / 2 * (self._file.minor >= 4) - start_s)
+            for name, reference in extensions:
+                if name == "DELAYS":
+                    block = self._with_soft_delay(block, self._file.row(reference, "extension DELAYS"), max(ends_s))
+                elif name not in PLAYABLE_EXTENSIONS:
+                    self._ignored[f"extension {printable(name, 40) or 'that has no table'}"] = None
             start_s += self._duration_s(number, block, max(ends_s), start_s)
-        file = self._file
-        return Events(player.waveforms(start_s), pulses, adcs, file.definitions, start_s, file.budget, triggered)
+        file, found = self._file, (triggered, self._soft_delays_s, list(self._ignored))
+        return Events(player.waveforms(start_s), pulses, adcs, file.definitions, start_s, file.budget, *found)
+
+    def _with_soft_delay(self, block: Row, delay: Row, events_s: float) -> Row:
+        """Such a block lasts the delay's value over a factor, plus an offset."""
+        name, factor, offset_s = printable(delay["name"], 40), delay["factor"], delay["offset"] * 1e-6
+        raster_s = self._file.raster_s("BlockDurationRaster", 10e-6)
+        if abs(factor) < 1e-9 or "duration" not in block:
+            raise InputError(f"its soft delay {name} is damaged")
+        if (value_s := self._chosen_s.get(delay["name"].lower())) is None:
+            self._soft_delays_s.setdefault(name, (block["duration"] * raster_s - offset_s) * factor)
+            return block
+        self._soft_delays_s[name], steps = value_s, round((value_s / factor + offset_s) / raster_s)
+        if steps * raster_s < events_s - SAME_TIME_S:
+            bound = f"at {'least' if factor > 0 else 'most'} {(events_s - offset_s) * factor:.6g} s"
+            raise InputError(f"the soft delay {name}={value_s:g} does not fit: it must be {bound}", "soft_delays_s")
+        return block | {"duration": steps}
 
     def _duration_s(self, number: int, block: Row, events_s: float, start_s: float) -> float:
         if "duration" in block:
@@ -167,6 +203,8 @@ class _Reader:
 
     def _pulse(self, row: Row, start_s: float) -> StatedPulse:
         shape = self._shape(row["magnitude_shape"], row["phase_shape"], row.get("time_shape", 0), row.get("centre"))
+        if row.get("shim_magnitude_shape") or row.get("shim_phase_shape"):
+            self._ignored["RF shims"] = None
         frequency_hz, phase_rad = self._carrier(row)
         centre_s, use = start_s + row["delay"] * 1e-6 + shape.centre_s, _USES.get(row.get("use", "")[:1], "undefined")
         phase_rad += 2 * np.pi * frequency_hz * shape.centre_s

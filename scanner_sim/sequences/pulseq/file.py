@@ -51,9 +51,11 @@ _COLUMNS = {
     "extension LABELINC": {2: "value label"},
     "extension ROTATIONS": {2: "w x y z"},
     "extension TRIGGERS": {2: "kind channel delay duration"},
+    "extension DELAYS": {2: "number offset factor name"},
 }
-_TEXT_COLUMNS = ("use", "label")
-_PLAYABLE_EXTENSIONS = {"LABELSET", "LABELINC", "ROTATIONS", "TRIGGERS", "DELAYS"}
+_SHIM_COLUMNS = ["shim_magnitude_shape", "shim_phase_shape"]  # which a dialect for parallel transmission adds to RF
+_TEXT_COLUMNS = ("use", "label", "name")
+PLAYABLE_EXTENSIONS = {section.split()[1] for section in _COLUMNS if section.startswith("extension")}
 
 Row = dict[str, Any]
 
@@ -135,9 +137,11 @@ def parse(text: str, version: str) -> SeqFile:
                 file.definitions[words[0]] = _definition(words[1:])
             elif section in _COLUMNS:
                 file.tables.setdefault(section, {})[int(words[0])] = _row(section, file.minor, words[1:])
+        except InputError as error:
+            raise InputError(f"line {number}: {error}") from None
         except (ValueError, IndexError):
             raise InputError(f"line {number}, in {printable(section, 40)}, is cut off or damaged") from None
-    if unknown := set(str(file.definitions.get("RequiredExtensions", "")).split()) - _PLAYABLE_EXTENSIONS:
+    if unknown := set(str(file.definitions.get("RequiredExtensions", "")).split()) - PLAYABLE_EXTENSIONS:
         raise InputError(f"it requires the extension {printable(min(unknown), 40)}, which cannot be played")
     file.shapes = _shapes(shapes, file)
     return file
@@ -157,6 +161,15 @@ def _row(section: str, minor: int, words: list[str]) -> Row:
     words = words + ["0"] * (
         minor == 2 and names[-1] == "delay" and section != "DELAYS" and len(words) == len(names) - 1
     )
+    if section == "RF" and minor < 5 and len(words) == len(names) + len(_SHIM_COLUMNS):
+        names += _SHIM_COLUMNS
+    elif section == "extension DELAYS" and words:  # a name may have spaces, or be left out
+        words[3:] = ["_".join(words[3:]) or words[0]]
+    elif len(words) > len(names):
+        raise InputError(
+            f"a row of its {section} has {len(words) + 1} columns, and version 1.{minor} defines {len(names) + 1}: "
+            "it is of an unknown dialect, or damaged"
+        )
     row = {name: word if name in _TEXT_COLUMNS else float(word) for name, word in zip(names, words, strict=True)}
     if not all(name in _TEXT_COLUMNS or abs(value) < _LARGEST for name, value in row.items()):  # type: ignore[arg-type]
         raise InputError(_UNPLAYABLE)

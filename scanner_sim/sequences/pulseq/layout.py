@@ -11,8 +11,9 @@ from scanner_sim.sequences.pulseq.paths import Paths
 
 USUAL_FOV_M = 0.256
 USUAL_THICKNESS_M = 0.005
+SAME_PER_M = 0.05
+
 _ON_GRID = 0.1  # of a step
-_SAME_PER_M = 0.05
 _NOT_A_GRID = "it encodes along the slice's normal too, and not on a grid; only Cartesian volumes are reconstructed"
 
 
@@ -57,18 +58,41 @@ def slice_normal(gradients_hz_per_m: np.ndarray, paths: Paths) -> np.ndarray:
     return _positive(directions[0])
 
 
-def find_layout(paths: Paths, normal: np.ndarray, fov_m: np.ndarray | None, volume: bool) -> KspaceLayout:
-    """`paths` are the imaging readouts', and `fov_m` is along the file's x, y and z."""
+def along_file_axes(fov_m: np.ndarray, paths: Paths, normal: np.ndarray, depths_m: list[float]) -> np.ndarray:
+    """Many files state their FOV as read, phase and slice, whichever axes play those. The order that fits is taken.
+
+    `depths_m` are what the FOV along the normal may be expected to equal.
+    """
+    line_axes = _line_axes(paths, normal)
+    axes = _usual_axes(normal) if line_axes is None else line_axes
+    read, phase = _main_axes(axes)
+    depth, reordered_m = 3 - read - phase, np.empty(3)
+    reordered_m[[read, phase, depth]] = fov_m
+    if np.array_equal(reordered_m, fov_m):
+        return fov_m
+    lines = None if line_axes is None else _as_lines(paths, axes, None)
+
+    def misfit(own_m: np.ndarray) -> float:
+        # Lines may be skipped, and a readout oversampled.
+        factors = [own_m[phase] / lines.y.encoded_fov_m] if lines else []
+        factors += [lines.x.encoded_fov_m / own_m[read]] if lines and lines.columns is not None else []
+        across = min((abs(math.log(own_m[depth] / expected_m)) for expected_m in depths_m), default=0)
+        return across + sum(np.abs(factor / np.arange(1, 9) - 1).min() > 0.01 for factor in factors)
+
+    return reordered_m if misfit(reordered_m) < misfit(fov_m) - 0.05 else fov_m
+
+
+def find_layout(
+    paths: Paths, normal: np.ndarray, fov_m: np.ndarray | None, volume: bool, axes: np.ndarray | None = None
+) -> KspaceLayout:
+    """`paths` are the imaging readouts', and `fov_m` is along the file's x, y and z. Lines bring their own `axes`."""
     if not encodes_a_plane(paths, normal):
         raise NoImageError("it encodes fewer than two directions")
-    longest = max(paths, key=len)
-    if np.linalg.norm(np.cross(longest[-1] - longest[0], normal)) > _SAME_PER_M:
-        axes = _axes(longest[-1] - longest[0], normal)
-        if layout := _as_lines(paths, axes, _along(fov_m, axes)):
-            return _with_partitions(layout, paths, normal, fov_m) if volume else layout
+    if (own := _line_axes(paths, normal)) is not None and (layout := _as_lines(paths, own, _along(fov_m, own))):
+        return _with_partitions(layout, paths, normal, fov_m) if volume else layout
     if volume:
         raise InputError(_NOT_A_GRID)
-    axes = _axes(np.eye(3)[int(abs(normal[0]) > 0.9)], normal)
+    axes = _usual_axes(normal) if axes is None else axes
     widths_m = _along(fov_m, axes) or (USUAL_FOV_M, USUAL_FOV_M)
     reach = np.abs(paths.bounds_per_m(axes)).max(axis=(0, 1))
     # The arms of a spiral, or a few spokes, do not end on both axes.
@@ -81,7 +105,7 @@ def find_layout(paths: Paths, normal: np.ndarray, fov_m: np.ndarray | None, volu
 def encodes_a_plane(paths: Paths, normal: np.ndarray) -> bool:
     across = np.eye(3) - np.outer(normal, normal)
     scatter = across @ sum((path.T @ path for path in paths), np.zeros((3, 3))) @ across
-    return bool(np.linalg.eigvalsh(scatter)[1] > _SAME_PER_M**2 * len(paths.different))
+    return bool(np.linalg.eigvalsh(scatter)[1] > SAME_PER_M**2 * len(paths.different))
 
 
 def _positive(direction: np.ndarray) -> np.ndarray:
@@ -96,19 +120,35 @@ def _axes(read: np.ndarray, normal: np.ndarray) -> np.ndarray:
     return np.stack([read, _positive(np.cross(normal, read))])
 
 
-def _along(fov_m: np.ndarray | None, axes: np.ndarray) -> tuple[float, float] | None:
-    if fov_m is None:
+def _usual_axes(normal: np.ndarray) -> np.ndarray:
+    return _axes(np.eye(3)[int(abs(normal[0]) > 0.9)], normal)
+
+
+def _line_axes(paths: Paths, normal: np.ndarray) -> np.ndarray | None:
+    """The image's axes, if the readouts are lines."""
+    longest = max(paths.different, key=lambda path: path.stop - path.first).k_per_m
+    if np.linalg.norm(np.cross(longest[-1] - longest[0], normal)) <= SAME_PER_M:
         return None
+    axes = _axes(longest[-1] - longest[0], normal)
+    return None if any(len(path) < 2 or np.ptp(path @ axes[1]) > SAME_PER_M for path in paths) else axes
+
+
+def _main_axes(axes: np.ndarray) -> tuple[int, int]:
+    """Which of the file's axes the read and phase directions lie along."""
     read = int(np.abs(axes[0]).argmax())
-    phase = int((np.abs(axes[1]) * (np.arange(3) != read)).argmax())
-    return float(fov_m[read]), float(fov_m[phase])
+    return read, int((np.abs(axes[1]) * (np.arange(3) != read)).argmax())
+
+
+def _along(fov_m: np.ndarray | None, axes: np.ndarray) -> tuple[float, float] | None:
+    read, phase = _main_axes(axes)
+    return None if fov_m is None else (float(fov_m[read]), float(fov_m[phase]))
 
 
 def _with_partitions(layout: KspaceLayout, paths: Paths, normal: np.ndarray, fov_m: np.ndarray | None) -> KspaceLayout:
     lowest, highest = paths.bounds_per_m(normal[None])
     depth_m = None if fov_m is None else float(fov_m[np.abs(normal).argmax()])
     found = _phase_encoding(paths.ends_per_m[:, 0] @ normal, depth_m)
-    if found is None or (highest - lowest).max() > _SAME_PER_M:
+    if found is None or (highest - lowest).max() > SAME_PER_M:
         raise InputError(_NOT_A_GRID)
     return replace(layout, partitions=found[0], z=found[1])
 
@@ -116,9 +156,9 @@ def _with_partitions(layout: KspaceLayout, paths: Paths, normal: np.ndarray, fov
 def _phase_encoding(k_per_m: np.ndarray, fov_m: float | None) -> tuple[np.ndarray, Axis] | None:
     """Each readout's step along a phase axis, and that axis; None unless they lie on a grid."""
     gaps = np.diff(np.sort(k_per_m))
-    if not (gaps > 2 * _SAME_PER_M).any():
+    if not (gaps > 2 * SAME_PER_M).any():
         return None
-    step = float(gaps[gaps > 2 * _SAME_PER_M].min())
+    step = float(gaps[gaps > 2 * SAME_PER_M].min())
     # If the stated FOV is R times 1 / spacing, only every R-th line was acquired.
     skipped = step * fov_m if fov_m else 1
     step /= round(skipped) if skipped > 1.5 and abs(skipped - round(skipped)) < 0.01 else 1
@@ -128,8 +168,6 @@ def _phase_encoding(k_per_m: np.ndarray, fov_m: float | None) -> tuple[np.ndarra
 
 
 def _as_lines(paths: Paths, axes: np.ndarray, fov_m: tuple[float, float] | None) -> KspaceLayout | None:
-    if any(len(path) < 2 or np.ptp(path @ axes[1]) > _SAME_PER_M for path in paths):
-        return None
     if (found := _phase_encoding(paths.ends_per_m[:, 0] @ axes[1], fov_m and fov_m[1])) is None:
         return None
     lines, y = found

@@ -21,6 +21,10 @@ class RfShapes:
         times = file.shape(time) if time else np.arange(len(sizes)) + 0.5
         if not (len(sizes) == len(turns) == len(times) and 0 < times[-1] * step_s <= _LONGEST_S):
             raise InputError(f"the RF shapes {magnitude:g} and {phase:g} do not fit each other, or last too long")
+        if (np.diff(times) < 0).any():
+            raise InputError(
+                f"the time shape {time:g} starts anew, as in a pulse for several transmit channels; there is only one"
+            )
         count = max(1, round(times[-1])) if time else len(sizes)
         file.budget.require_affordable("the number of samples in an RF pulse", count, _MOST_SAMPLES, LONG_PULSE_POINTS)
         self._samples += min(max(count, len(sizes)), _MOST_STEPS)

@@ -1,23 +1,24 @@
 """A Pulseq file as a sequence that the emulator can play."""
 
 import math
+import re
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cache
 from itertools import pairwise
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
-from pydantic import Field
+from pydantic import BeforeValidator, Field, WithJsonSchema
 
 from protocol.data import GAMMA_HZ_PER_T
 from protocol.records import Flag, flagged, frame_keys, reference_only
 from scanner_sim.sequences.geometry import Fov
 from scanner_sim.sequences.hardware import Hardware
 from scanner_sim.sequences.interface import Diagram, ReadoutGroup
-from scanner_sim.sequences.pulseq.acquisition import Acquisition, interpreting
+from scanner_sim.sequences.pulseq.acquisition import Acquisition, interpreting, texts
 from scanner_sim.sequences.pulseq.echoes import Echo, EchoTrain
 from scanner_sim.sequences.pulseq.events import MOST_SAMPLES_HELD, Events, read_events
 from scanner_sim.sequences.pulseq.layout import NoImageError
@@ -32,8 +33,30 @@ _READOUTS_AT_ONCE = 1024
 _NOT_SELECTIVE = "an excitation selects no slice, but only the plane through the isocentre is imaged"
 
 
+def _named_values(given: object) -> object:
+    """From text such as `TE=0.03,TR=2`."""
+    if not isinstance(given, str):
+        return given
+    pairs = [re.split(r"[=:]", pair) for pair in re.split(r"[,;\s]+", re.sub(r"\s*([=:])\s*", r"\1", given)) if pair]
+    if any(len(pair) != 2 for pair in pairs):
+        raise ValueError("it should be names with values, such as TE=0.03,TR=2")
+    return dict(pairs)
+
+
+_NamedTimes = Annotated[
+    dict[str, Annotated[float, Field(ge=-3600, le=3600)]],
+    BeforeValidator(_named_values),
+    WithJsonSchema({"type": "string"}),
+]
+
+
 class PulseqSettings(EmulatorSettings):
-    fov_m: Fov | None = Field(None, description="Field of view along the file's x and y; by default its definition")
+    fov_m: Fov | None = Field(
+        None, description="Field of view in the plane, x before y before z; by default the file's"
+    )
+    soft_delays_s: _NamedTimes | None = Field(
+        None, description="Values of the file's soft delays, such as TE=0.03,TR=2"
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +73,7 @@ class PulseqSequence:
     """Samples are made frame by frame, as they are played, so that memory does not grow with the file's repeats."""
 
     def __init__(self, path: Path, settings: PulseqSettings) -> None:
-        events = read_events(path, settings.field_t, settings.physiology.next_r_wave_s)
+        events = read_events(path, settings.field_t, settings.physiology.next_r_wave_s, settings.soft_delays_s)
         self.triggered = events.triggered
         _check_limits(events.waveforms, settings, str(path))
         self._acquisition: Acquisition | Unencoded
@@ -67,7 +90,15 @@ class PulseqSequence:
         with interpreting(path):
             events.budget.require_affordable("the number of samples in a frame", self._most_held(), MOST_SAMPLES_HELD)
         unselective = not self._volume and any(not slab.selected for frame in self._frames for slab in frame.slabs)
-        self.warnings = (*[_NOT_SELECTIVE] * unselective, *acquisition.warnings)
+        self.warnings = (*[_NOT_SELECTIVE] * unselective, *texts(acquisition.notices, "warning"))
+        self.notes = texts(acquisition.notices, "info")
+        if events.ignored:
+            self.warnings += (
+                f"the file is played without its {', '.join(events.ignored[:4])}, which the emulator lacks",
+            )
+        if events.soft_delays_s:
+            values = ",".join(f"{name}={value_s:.6g}" for name, value_s in list(events.soft_delays_s.items())[:16])
+            self.notes += (f"the file is played with soft_delays_s={values}",)
         self.diagram = _diagram(events, acquisition.imaging, acquisition.axes)
 
     def readout_groups(self) -> Iterator[ReadoutGroup]:

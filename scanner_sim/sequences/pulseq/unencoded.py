@@ -6,6 +6,7 @@ import numpy as np
 
 from protocol.errors import InputError
 from protocol.header import Encoding, ScanHeader, Space
+from protocol.messages import Notice
 from protocol.records import LINE, Flag, new_readout_headers
 from scanner_sim.sequences.pulseq.echoes import play
 from scanner_sim.sequences.pulseq.events import Events
@@ -22,8 +23,8 @@ class Unencoded:
     def __init__(self, events: Events, reason: str) -> None:
         if not events.adcs:
             raise InputError("it has no ADC, so there is nothing to image")
-        self.warnings = [f"the sequence makes no image, since {reason}; --save-raw keeps its readouts"]
-        self.echoes = as_readouts(play(events)[1])
+        self.notices = [Notice(f"the sequence makes no image, since {reason}; --save-raw keeps its readouts")]
+        self.echoes = as_readouts(play(events))
         self.imaging, self.paths = self.echoes, Paths.of(echo.path for echo in self.echoes)
         selecting = np.array(
             [echo.shot.gradient_hz_per_m for echo in self.echoes if echo.shot and echo.shot.thickness_m]
