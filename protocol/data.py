@@ -14,6 +14,9 @@ from protocol.records import IMAGE_HEADER, PIXEL_TYPES, READOUT_HEADER, WAVEFORM
 GAMMA_HZ_PER_T = 42.577478e6
 # Meta attributes: HISTORY lists all processing of an image, with OUR_NAME for this server; STEPS only the image steps.
 HISTORY, OUR_NAME, STEPS = "ImageProcessingHistory", "SPINWIRE", "ImageSteps"
+# The first tells a Siemens scanner that the pixels lie as the directions say. The second marks another server's image
+# that says so while it has the directions of Siemens' readouts: it is turned by 180° against an inverse FFT.
+KEEP_GEOMETRY, TURNED = "Keep_image_geometry", "TurnedAsBySiemens"
 
 # The MRD pixel type to use for each NumPy type that MRD lacks.
 _WIDER_TYPES = {"bool": "uint16", "uint8": "uint16", "int8": "int16", "float16": "float32"}
@@ -209,6 +212,12 @@ def meta_numbers(image: Image, name: str, count: int) -> np.ndarray | None:
     except ValueError:
         return None
     return values if len(values) == count and np.isfinite(values).all() else None
+
+
+def direction_attributes(header: np.ndarray) -> dict[str, list[str]]:
+    """The meta attributes that say that an image lies as its header does."""
+    rows, columns = ([f"{value:.8f}" for value in header[name].tolist()] for name in ("read_dir", "phase_dir"))
+    return {"ImageRowDir": rows, "ImageColumnDir": columns, KEEP_GEOMETRY: ["1"]}
 
 
 def rescaling(image: Image) -> tuple[float, float]:

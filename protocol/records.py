@@ -7,7 +7,8 @@ import numpy as np
 TICK_S = 2.5e-3  # the unit of time stamps: MRD leaves it open, and this is Siemens'
 
 _COUNTERS = ("average", "slice", "contrast", "phase", "repetition", "set")
-GEOMETRY_FIELDS = ("position", "read_dir", "phase_dir", "slice_dir", "patient_table_position")
+DIRECTIONS = ("read_dir", "phase_dir", "slice_dir")
+GEOMETRY_FIELDS = ("position", *DIRECTIONS, "patient_table_position")
 FRAME_COUNTERS = ("repetition", "set", "phase", "contrast", "slice")  # slowest first
 _GEOMETRY = [(name, "<f4", (3,)) for name in GEOMETRY_FIELDS]
 _TIME_STAMPS = [("acquisition_time_stamp", "<u4"), ("physiology_time_stamp", "<u4", (3,))]

@@ -166,7 +166,7 @@ def _encode_readouts(readouts: Readouts) -> memoryview:
 
 def refuse_compressed(headers: np.ndarray) -> None:
     if (headers["flags"] & Flag.COMPRESSED).any():
-        raise InputError("the readouts are compressed (MRD flags 53 to 56), which is not supported")
+        raise InputError("the readouts are compressed (MRD flags 53 to 56), which is not read; send them uncompressed")
 
 
 def _pixel_type(code: int) -> np.dtype:

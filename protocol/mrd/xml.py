@@ -98,6 +98,12 @@ def parse_header(text: str) -> ScanHeader:
         raise InputError(f"the MRD header cannot be used: {first_problem(error)}") from None
 
 
+def user_number(header_xml: str, name: str) -> float | None:
+    """The value of one of the header's user parameters."""
+    parameters = parse_xml(header_xml.strip(), "the MRD header").iterfind("userParameters/*")
+    return next((_number(each, "value") for each in parameters if each.findtext("name") == name), None)
+
+
 def _number(element: Element, path: str) -> float | None:
     try:
         value = float(element.findtext(path) or "")

@@ -19,6 +19,11 @@ _PROBE_S = 1.0
 _DRAIN_S = 10.0
 
 
+def _line(text: str) -> stream.Text:
+    """Gadgetron's client prints a text just as it comes."""
+    return stream.Text(text + "\n")
+
+
 class MrdConnection:
     def __init__(self, client: socket.socket, stopping: threading.Event) -> None:
         self._socket, self._stopping = client, stopping
@@ -63,11 +68,11 @@ class MrdConnection:
             case Sync():
                 self._write(stream.Response(reply.next, feedback.SYNC))
             case Notice():
-                self._write(stream.Text(f"{reply.level.upper()}: {reply.text}"))
+                self._write(_line(f"{reply.level.upper()}: {reply.text}"))
             case End():
                 self._ended = True
                 prefix = stream.INVALID_PREFIX if reply.status == "invalid" else stream.ERROR_PREFIX
-                error = [] if reply.status == "done" else [stream.Text(prefix + reply.message)]
+                error = [] if reply.status == "done" else [_line(prefix + reply.message)]
                 self._write(*error, stream.Close())
 
     def offer_sync(self) -> None:

@@ -10,17 +10,20 @@ from protocol import limits
 from protocol.data import Image, Images, Input, Readouts, Waveform
 from protocol.errors import InputError, ScanInterruptedError, SpinwireError, printable
 from protocol.header import ScanHeader
-from protocol.messages import End, Notice, Open, Sync, new_scan_id
-from protocol.mrd import stream, xml
+from protocol.messages import End, Notice, Open, Result, Sync, new_scan_id
+from protocol.mrd import siemens, stream, xml
 from recon_server.endpoints import mrd_config
 from recon_server.endpoints.mrd_config import Configuration, is_json
 from recon_server.endpoints.mrd_connection import MrdConnection
 from recon_server.endpoints.mrd_noise import NoiseScans
+from recon_server.images.headers import viewable
 from recon_server.scans.saving import saving
 from recon_server.scans.scan import Scan
 from recon_server.scans.services import Services
 
 _JSON_WAIT_S = 2.0
+_USUAL_BITS = 12
+_ORIGINALS_SERIES = 99  # as in python-ismrmrd-server
 
 log = logging.getLogger(__name__)
 
@@ -30,6 +33,7 @@ class MrdSession:
         self._connection, self._services, self._noise_scans = connection, services, noise_scans
         self._configuration = Configuration()
         self._unusable_header: InputError | None = None
+        self._as_siemens = False  # our own client has dressed the scan up as Siemens'
 
     def serve(self) -> None:
         with closing(self._connection), suppress(ScanInterruptedError):
@@ -68,7 +72,9 @@ class MrdSession:
             connection.next(0)
             if is_json(text.text):
                 configuration.read_json(text.text)
-        return item.text
+        true_header = siemens.true_header(item.text)
+        self._as_siemens = true_header is not None
+        return true_header or item.text
 
     def _header(self, header_xml: str) -> ScanHeader:
         try:
@@ -87,7 +93,13 @@ class MrdSession:
         algorithm, parameters, foreign = self._configuration.resolve()
         services = self._services
         if self._configuration.wants_integers and not isinstance(connection.peek(0), Image):  # which keeps its type
-            services = replace(services, bits=services.bits or 12)
+            stated = xml.user_number(header_xml, "BitsStored") or 0
+            services = replace(services, bits=int(stated) if 8 <= stated <= 16 else services.bits or _USUAL_BITS)
+        if self._configuration.variant_of:
+            name = printable(self._configuration.name.strip())
+            connection.reply(Notice(f"{name} runs as {algorithm}, without its further maps and filters", "info"))
+        if self._configuration.wants_originals and isinstance(connection.peek(0), Readouts):
+            connection.reply(Notice("sendOriginal returns input images, and this scan has readouts", "info"))
         if foreign:
             ignored = ", ".join(foreign)
             connection.reply(Notice(f"these parameters mean nothing to {algorithm} and were ignored: {ignored}"))
@@ -116,9 +128,15 @@ class MrdSession:
         while not isinstance(item := self._connection.next(limits.MRD_IDLE_S), stream.Close):
             if isinstance(item, Readouts) and self._unusable_header:
                 raise self._unusable_header
-            if isinstance(item, Readouts | Waveform):
+            if isinstance(item, Readouts):
+                yield siemens.negated(item) if self._as_siemens else item
+            elif isinstance(item, Waveform):
                 yield item
             elif isinstance(item, Image):
+                if self._configuration.wants_originals:
+                    original = viewable(item)
+                    original.header["image_series_index"] = _ORIGINALS_SERIES
+                    self._connection.reply(Result(0, (original,), "none"))
                 yield Images((item,))
             elif isinstance(item, stream.Query):
                 yield Sync(item.number)

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from protocol.data import Image, rescaling
+from protocol.data import Image, direction_attributes, rescaling
 from protocol.records import FRAME_COUNTERS, GEOMETRY_FIELDS, IMAGE_HEADER, ImageType
 
 SeriesKey = tuple[int, str]  # index, description
 
 _COPIED = ("measurement_uid", "acquisition_time_stamp", "physiology_time_stamp", "user_int", "user_float")
-_FEWEST_LEVELS = 10  # a map of a narrower range cannot have its window in whole numbers
 _WINDOW_SAMPLES = 2048
+_WHOLE_WINDOW = 100  # from this width on, rounding does not show
 
 
 def make_image(
@@ -21,19 +21,20 @@ def make_image(
         header[name] = readout[name]
     for name in FRAME_COUNTERS:
         header[name] = readout["idx"][name]
-    if not (header["read_dir"].any() and header["phase_dir"].any()):
-        header["read_dir"], header["phase_dir"], header["slice_dir"] = np.eye(3)
     header["version"], header["image_series_index"] = 1, series
     header["field_of_view"] = np.multiply(fov_m, 1e3)
     header["image_type"] = ImageType.COMPLEX if np.iscomplexobj(pixels) else ImageType.MAGNITUDE
-    attributes = {
-        "DataRole": ["Image"],
-        "ImageRowDir": [f"{value:.8f}" for value in header["read_dir"].tolist()],
-        "ImageColumnDir": [f"{value:.8f}" for value in header["phase_dir"].tolist()],
-        "Keep_image_geometry": ["1"],  # or Siemens' Open Recon would flip it
-    }
-    image = Image(header, pixels[None], attributes | meta)
-    return Image(image.sized_header(), image.data, image.meta | window(image))
+    return viewable(Image(header, pixels[None], meta))
+
+
+def viewable(image: Image) -> Image:
+    """With those attributes added that it lacks. Without them, Siemens' Open Recon would flip it or drop it."""
+    header = image.sized_header()
+    if not (header["read_dir"].any() and header["phase_dir"].any()):
+        header["read_dir"], header["phase_dir"], header["slice_dir"] = np.eye(3)
+    needs_window = "WindowWidth" not in image.meta and header["image_type"] != ImageType.RGB
+    usual = {"DataRole": ["Image"]} | direction_attributes(header) | (window(image) if needs_window else {})
+    return Image(header, image.data, usual | image.meta)
 
 
 def window(image: Image) -> dict[str, list[str]]:
@@ -47,11 +48,12 @@ def window(image: Image) -> dict[str, list[str]]:
         bright = float(np.abs(pixels).max())
     slope, intercept = rescaling(image)
     black, white = sorted(np.nan_to_num([dark * slope + intercept, bright * slope + intercept]).tolist())
-    if image.description and 0 < (span := white - min(black, 0)) < _FEWEST_LEVELS:  # such as a fraction, or seconds
-        return {"WindowCenter": [f"{white - span / 2:.4g}"], "WindowWidth": [f"{span:.4g}"]}
-    # Scanners and python-ismrmrd-server read the window as whole numbers.
-    width = max(1, round(white - min(black, 0)))
-    return {"WindowCenter": [str(round(min(black, 0)) + width // 2)], "WindowWidth": [str(width)]}
+    black = min(black, 0)
+    if 0 < white - black < _WHOLE_WINDOW and (pixels.dtype.kind in "fc" or abs(slope) < 1):
+        return {"WindowCenter": [f"{(black + white) / 2:.6g}"], "WindowWidth": [f"{white - black:.6g}"]}
+    # Some readers take only whole numbers.
+    width = max(1, round(white - black))
+    return {"WindowCenter": [str(round(black) + width // 2)], "WindowWidth": [str(width)]}
 
 
 def series_of(image: Image) -> SeriesKey:

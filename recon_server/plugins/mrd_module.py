@@ -13,6 +13,7 @@ from protocol.feedback import Feedback
 from protocol.messages import Notice, Open, Result
 from protocol.mrd import xml
 from protocol.mrd.schema import valid_header
+from protocol.mrd.siemens import AsSiemens
 from protocol.records import IMAGE_HEADER
 from recon_server.plugins.registry import MrdModule
 from recon_server.readouts.gradients import with_trajectory
@@ -28,7 +29,7 @@ def run_module(
 ) -> None:
     connection = ModuleConnection(module.name, request, items, post)
     config = {"parameters": {"config": module.name} | request.parameters} if request.parameters else module.name
-    module.process(connection, config, ismrmrd.xsd.CreateFromDocument(valid_header(request.header)))
+    module.process(connection, config, ismrmrd.xsd.CreateFromDocument(valid_header(connection.as_siemens.header)))
     if connection.failure:
         raise connection.failure
 
@@ -48,6 +49,7 @@ class ModuleConnection:
         self._items = (converted for item in items for converted in self._converted(item))
         self.failure: SpinwireError | None = None  # kept, since modules catch every exception
         self._sent = 0
+        self.as_siemens = AsSiemens(request.header)
         self.is_exhausted = False
 
     def __iter__(self) -> Iterator[Any]:
@@ -71,7 +73,7 @@ class ModuleConnection:
                 header = np.frombuffer(bytes(image.getHead()), IMAGE_HEADER).reshape(()).copy()
                 own = Image(header, image.data.copy(), xml.parse_meta(image.attribute_string))
                 self._sent += 1
-                self._post(Result(self._sent, (own,), self._name))
+                self._post(Result(self._sent, (self.as_siemens.received(own),), self._name))
             elif image is not None:
                 raise ScanError(f"{self._name} sent a {type(image).__name__}; expected an ismrmrd.Image")
 
@@ -103,7 +105,7 @@ class ModuleConnection:
 
     def _converted(self, item: Input) -> Iterator[Any]:
         if isinstance(item, Readouts):
-            item = with_trajectory(item, self._request.header)
+            item = self.as_siemens.sent(with_trajectory(item, self._request.header))
             for index, header in enumerate(item.sized_headers()):
                 acquisition = ismrmrd.Acquisition(header.tobytes())
                 acquisition.data[:] = item.data[index]

@@ -8,11 +8,10 @@ import numpy as np
 from protocol.data import Readouts
 from protocol.header import Encoding, Limit, ScanHeader, Space
 from protocol.messages import Notice
-from protocol.records import LINE, PARTITION, READOUT_HEADER, Flag, flagged
+from protocol.records import DIRECTIONS, LINE, PARTITION, READOUT_HEADER, Flag, flagged
 from recon_server.readouts.counters import ExtraCounters
 from recon_server.spaces import STALE, X, Y, Z, centre_that_fits, largest_grid, steps_spanned
 
-_DIRECTIONS = ("read_dir", "phase_dir", "slice_dir")
 _STEP_FIELDS = {Y: (LINE, "kspace_encoding_step_1"), Z: (PARTITION, "kspace_encoding_step_2")}
 _UNKNOWN_VENDOR = (
     "the header names no systemVendor, so its direction vectors are taken as they are; "
@@ -134,10 +133,10 @@ class ReadoutQuirks:
     def _correct_directions(self, headers: np.ndarray) -> None:
         """After an inverse FFT, a Siemens image's axes point opposite to the directions that the converter copies."""
         if self._header.is_siemens:
-            for name in _DIRECTIONS:
+            for name in DIRECTIONS:
                 headers[name] = 0 - headers[name]
         elif self._vendor_unknown:
-            axes = np.stack([headers[name] for name in _DIRECTIONS], axis=1)
+            axes = np.stack([headers[name] for name in DIRECTIONS], axis=1)
             if ((axes != 0) & (axes != np.eye(3))).any():  # simulators write zeros or the identity
                 self._vendor_unknown = False
                 self._notify(Notice(_UNKNOWN_VENDOR))

@@ -14,6 +14,7 @@ from protocol.messages import Accept, End, Notice, Result, Sync
 from protocol.records import FRAME_COUNTERS
 from recon_server.execution.interface import Executor, Job
 from recon_server.frames.inspection import NO_ECHO, Content
+from recon_server.images.headers import viewable
 from recon_server.images.outcome import Outcome
 from recon_server.images.series import Quantiser, SeriesNumbers
 from recon_server.recipe import Recipe
@@ -70,6 +71,7 @@ class Delivery:
         outcome = self.wait_for(ticket.job)
         self.frames += ticket.frames
         images = (*outcome.images, *outcome.maps)
+        images = images if outcome.reconstructed else tuple(map(viewable, images))
         result = self._numbers(
             Result(ticket.number, images, outcome.algorithm or "none", outcome.seconds, ticket.released)
         )

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from protocol.errors import InputError
-from scanner_sim.conformance.diagnosis import diagnose, image_error
+from scanner_sim.conformance.diagnosis import diagnose, image_error, with_coil_causes
 from scanner_sim.conformance.pictures import comparison_png
 
 
@@ -24,6 +24,7 @@ def mismatch(image: ArrayLike, truth: ArrayLike, tolerance: float, folder: Path,
     finding = diagnose(images[worst], truths[worst], tolerance)
     if finding is None:
         return None
+    finding = with_coil_causes(finding, images[worst], truths[worst])
     path = _write_new(folder, name, comparison_png(images[worst], truths[worst]))
     return (
         f"{finding.cause}: {finding.detail}\n"

@@ -43,6 +43,7 @@ class Case:
     usual_cause: str = "wrong image"  # where the image itself suggests none
     interrupted: bool = False
     timed: bool = False
+    placed: bool = False  # the geometry in the image's header is judged too
 
     @cached_property
     def source(self) -> Source:
@@ -79,6 +80,14 @@ CASES = (
         "A 63 x 63 matrix",
         "Use ifftshift before the transform and fftshift after it: for odd sizes they differ.",
         {"matrix": 63},
+    ),
+    Case(
+        "geometry",
+        "A tilted slice off the isocentre",
+        "Copy the position and the directions from the readouts, and the field of view from the recon space.",
+        {"fov_m": (0.24, 0.27)},
+        edits.oblique,
+        placed=True,
     ),
     Case(
         "oversampling",

@@ -14,6 +14,10 @@ _EXPLAINED = 0.5  # a change explains an error if it leaves at most this much of
 _FOLDS = (2, 3, 4)
 _FAINTEST_COPY = 0.05
 _AXIS_NAMES = ("y", "x")
+_VAGUE_CAUSES = ("wrong image", "bright background")
+_SHADING_DEGREE = 4
+_SHADING_LEAVES = 0.45  # of the error; a wrong contrast leaves more
+_STANDS_OUT = 4  # standard deviations; blur, noise and a wrong contrast stay below it
 
 
 @dataclass(frozen=True)
@@ -88,6 +92,42 @@ def diagnose(
     return Finding(usual_cause, f"the error is {error:.3f}, and at most {tolerance:g} passes")
 
 
+def with_coil_causes(finding: Finding, image: np.ndarray, truth: np.ndarray) -> Finding:
+    """A finding that names no cause, or else one of the two faults that an array of coils brings."""
+    if finding.cause not in _VAGUE_CAUSES:
+        return finding
+    y, x = np.meshgrid(*(np.linspace(-1, 1, size) for size in truth.shape), indexing="ij")
+    basis = np.polynomial.legendre.legvander2d(y, x, (_SHADING_DEGREE,) * 2) * truth[..., None]
+    shaded = basis @ np.linalg.lstsq(basis.reshape(truth.size, -1), image.ravel())[0]
+    if image_error(image, np.abs(shaded)) <= _SHADING_LEAVES * image_error(image, truth):
+        return Finding(
+            "shaded",
+            "it is right but for a smooth shading, as when the coils are not whitened and the truth's are; "
+            "whiten them with the noise scan, or scan with noise_correlation=0",
+        )
+    # Coils and calibration lines change a copy's brightness, but its edges stay where they are.
+    strays, edges = (np.fft.fft2(_edges(each)) for each in (image - shaded, truth))
+    match = np.fft.ifft2(strays * edges.conj()).real
+    strength, axis, fold = max(
+        (
+            float(np.take(match.take(0, 1 - axis), np.rint(np.array([1, -1]) * size / fold).astype(int)).mean()),
+            axis,
+            fold,
+        )
+        for (axis, size), fold in itertools.product(enumerate(truth.shape), _FOLDS)
+    )
+    return Finding("aliased", _copies(axis, fold)) if strength > _STANDS_OUT * match.std() > 0 else finding
+
+
+def _edges(image: np.ndarray) -> np.ndarray:
+    detail = np.abs(image - scipy.ndimage.gaussian_filter(image, 1.5, mode="wrap"))
+    return detail - scipy.ndimage.gaussian_filter(detail, 2, mode="wrap")
+
+
+def _copies(axis: int, fold: int) -> str:
+    return f"copies of the object lie 1/{fold} of the field of view apart in {_AXIS_NAMES[axis]}"
+
+
 def _turned(turn: Orientation) -> Finding:
     return Finding("transposed" if turn.transposed else "flipped", str(turn), turn)
 
@@ -113,7 +153,7 @@ def _as_aliased(image: np.ndarray, truth: np.ndarray, cause: str) -> tuple[float
         mix = basis @ weights
         if np.sort(weights)[-2] > _FAINTEST_COPY * weights.max():  # one copy alone is a shift
             left = float(np.linalg.norm(image.ravel() - mix) / np.linalg.norm(mix))
-            detail = f"copies of the object lie 1/{fold} of the field of view apart in {_AXIS_NAMES[axis]}"
+            detail = _copies(axis, fold)
             fits.append((fold * (left + _FAINTEST_COPY), left, detail))  # a penalty, since more copies fit better
     _, left, detail = min(fits, default=(np.inf, np.inf, ""))
     return left, Finding(cause, detail)

@@ -16,6 +16,12 @@ _LINES_PER_STRAY = 8
 _STRAY_GAIN = 3j  # another magnitude and phase than the real line's, so that a sum or a mean shows it too
 _NUMBERING_OFFSET = 28
 _STRIPES, _STRIPE_DEPTH = 8, 0.5
+OBLIQUE = {
+    "position": (31.0, -47.0, 22.0),
+    "read_dir": (6 / 7, 3 / 7, 2 / 7),
+    "phase_dir": (-2 / 7, 6 / 7, -3 / 7),
+    "slice_dir": (-3 / 7, 2 / 7, 6 / 7),
+}
 
 
 def centre_out(source: Source) -> Source:
@@ -38,6 +44,14 @@ def renumbered(source: Source) -> Source:
     readouts.headers["idx"][LINE] += _NUMBERING_OFFSET
     moved = Limit(**{name: value + _NUMBERING_OFFSET for name, value in source.header.encoding.limits[LINE]})
     return _with_readouts(_with_limit(source, LINE, moved), [readouts])
+
+
+def oblique(source: Source) -> Source:
+    """The same readouts, said to come from a tilted slice far from the isocentre."""
+    readouts = _joined(list(source.batches()))
+    for name, value in OBLIQUE.items():
+        readouts.headers[name] = value
+    return _with_readouts(source, [readouts])
 
 
 def alternating(source: Source) -> Source:

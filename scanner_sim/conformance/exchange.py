@@ -23,6 +23,7 @@ _MOST_TEXTS = 50
 class ReceivedSlice(NamedTuple):
     pixels: np.ndarray  # (y, x) magnitude
     received_at: float
+    image: Image  # that it is a slice of
 
 
 class Exchange(Watcher):
@@ -55,7 +56,7 @@ class Exchange(Watcher):
         everything: list[ReceivedSlice] = []
         by_series: dict[int, list[ReceivedSlice]] = {}
         for image, received_at in sorted(self._images, key=lambda entry: _place(entry[0])):
-            slices = [ReceivedSlice(pixels, received_at) for pixels in magnitude(image)]
+            slices = [ReceivedSlice(pixels, received_at, image) for pixels in magnitude(image)]
             everything += slices
             by_series.setdefault(int(image.header["image_series_index"]), []).extend(slices)
         # Later series hold extras, such as g-factor maps.

@@ -6,10 +6,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from protocol.data import TURNED
 from protocol.errors import InputError, printable
 from scanner_sim.conformance.cases import PLAIN, Case
 from scanner_sim.conformance.diagnosis import UPRIGHT, Finding, diagnose, image_error
-from scanner_sim.conformance.exchange import Exchange
+from scanner_sim.conformance.exchange import Exchange, ReceivedSlice
+from scanner_sim.conformance.geometry import misplacement, unstated
+from scanner_sim.run.accuracy import is_upright, turned
 from scanner_sim.run.faults import Faults
 from scanner_sim.run.runner import RunOptions
 
@@ -80,10 +83,16 @@ class Suite:
         images = [each.pixels for each in slices]
         if finding := _delivery_problem(exchange, len(images), len(case.truth)):
             return Verdict(case, finding, images[: len(case.truth)])
-        upright = [self._orientation.undo(image) for image in images]
+        # Images may be turned as Siemens' own are, if they say so.
+        is_turned = _is_turned(slices[0], case.truth[0])
+        upright = [self._orientation.undo(turned(image) if is_turned else image) for image in images]
         error = max(map(image_error, upright, case.truth))
         verdict = Verdict(case, _image_problem(case, upright), upright, error if np.isfinite(error) else None)
         notes = [] if self._orientation == UPRIGHT else [f"right, apart from the fault that {PLAIN.name} reports"]
+        if case.placed and not verdict.finding:
+            image, space = slices[0].image, case.source.header.encoding.recon
+            verdict = replace(verdict, finding=misplacement(image, space, is_turned))
+            notes += [f"the image states no {' or '.join(lacking)}"] if (lacking := unstated(image)) else []
         if case.timed and not verdict.finding:
             waits_s = [each.received_at - sent for each, sent in zip(slices, exchange.frames_sent_at, strict=True)]
             latency_s = float(np.median(waits_s))
@@ -92,6 +101,11 @@ class Suite:
                 limit = f"--max-latency is {self._max_latency_s:g} s"
                 return replace(verdict, finding=Finding("late", f"{notes[0]}; {limit}"))
         return replace(verdict, note="; ".join(notes))
+
+
+def _is_turned(received: ReceivedSlice, truth: np.ndarray) -> bool:
+    pixels = received.pixels
+    return TURNED in received.image.meta and not (pixels.shape == truth.shape and is_upright(pixels, truth))
 
 
 def _attributed(verdict: Verdict, plain: Verdict) -> Verdict:

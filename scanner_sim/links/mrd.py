@@ -8,11 +8,12 @@ import time
 from collections import deque
 
 from protocol import addresses
-from protocol.data import STEPS, Image, Images, Input
+from protocol.data import STEPS, Image, Images, Input, Readouts
 from protocol.errors import InputError, ProtocolError, ScanError
 from protocol.header import ScanHeader
 from protocol.messages import Notice
 from protocol.mrd import feedback, stream
+from protocol.mrd.siemens import AsSiemens
 from scanner_sim.links.interface import CONNECT_TIMEOUT_S, LinkOptions, Listener, sleep_if_below_1_ms
 
 _STEP_S = 0.05
@@ -24,7 +25,8 @@ class MrdLink:
     """MRD has no numbering and no heartbeat, so there is no resume, and silence is the only sign of a hang."""
 
     def __init__(self, address: str, header: ScanHeader, options: LinkOptions, listener: Listener) -> None:
-        self._address, self._header, self._options, self._listener = address, header, options, listener
+        self._address, self._options, self._listener = address, options, listener
+        self._as_siemens = AsSiemens(header)
         if options.key or options.server_key:
             raise InputError("MRD has no encryption; keys need a tcp:// server")
         if options.duplicate or options.reorder:
@@ -51,13 +53,13 @@ class MrdLink:
 
     def open(self) -> None:
         self._write(self._config)
-        self._write(self._header)
+        self._write(self._as_siemens.header)
         if self._parameters:
             self._write(stream.Text(json.dumps({"parameters": self._parameters}, default=str)))
 
     def send(self, item: Input) -> None:
         self._answered = False
-        self._write(item)
+        self._write(self._as_siemens.sent(item) if isinstance(item, Readouts) else item)
 
     def sync(self) -> None:
         self._progress_at, self._synced = time.monotonic(), False
@@ -152,7 +154,7 @@ class MrdLink:
             case Image():
                 self._answered = True
                 chain = [*item.meta.get("Algorithm", [])[:1], *item.meta.get(STEPS, [])]
-                self._listener.images((item,), "+".join(chain) or self._name, None)
+                self._listener.images((self._as_siemens.received(item),), "+".join(chain) or self._name, None)
             case stream.Text():
                 self._report(item.text)
             case stream.Close() if self._finished:
@@ -162,7 +164,7 @@ class MrdLink:
 
     def _report(self, text: str) -> None:
         if text.startswith(stream.INVALID_PREFIX):
-            raise InputError(text.removeprefix(stream.INVALID_PREFIX))
+            raise InputError(text.removeprefix(stream.INVALID_PREFIX).strip())
         level = _LEVEL.match(text)
         if not level and "ERROR" in text:
             raise ScanError(f"the server failed: {text.removeprefix(stream.ERROR_PREFIX).strip()}")

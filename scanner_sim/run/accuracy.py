@@ -4,6 +4,7 @@ import numpy as np
 
 # The root sum of squares of N coils has a noise floor of √(2N) times the noise inside the object: 11 for 64 coils.
 _HIGHEST_FLOOR = 12
+_CLEARLY = 1.02
 
 
 def inside_object(truth: np.ndarray) -> np.ndarray:
@@ -23,6 +24,17 @@ def nrmse(image: np.ndarray, truth: np.ndarray) -> float:
     inside = inside_object(truth)
     wanted = truth[inside].astype(np.float64)
     return float(np.sqrt(np.sum((fit_scale(image, truth)[inside] - wanted) ** 2) / np.sum(wanted**2)))
+
+
+def turned(pixels: np.ndarray) -> np.ndarray:
+    """(..., y, x), turned by 180° about n // 2."""
+    return np.roll(pixels[..., ::-1, ::-1], [1 - size % 2 for size in pixels.shape[-2:]], (-2, -1))
+
+
+def is_upright(image: np.ndarray, truth: np.ndarray) -> bool:
+    """Whether the image is clearly more like the truth than like the turned truth, in any contrast."""
+    values = np.nan_to_num(image - image.mean())
+    return bool(_CLEARLY * abs(np.vdot(values, turned(truth))) < abs(np.vdot(values, truth)))
 
 
 def background_error(image: np.ndarray, truth: np.ndarray) -> float:

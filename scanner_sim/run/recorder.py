@@ -6,13 +6,14 @@ from collections.abc import Callable
 
 import numpy as np
 
-from protocol.data import STEPS, Image, Images, Readouts, Waveform
+from protocol.data import STEPS, TURNED, Image, Images, Readouts, Waveform
 from protocol.errors import ScanError, printable
 from protocol.feedback import Feedback
 from protocol.messages import Notice
+from scanner_sim.run.accuracy import is_upright
 from scanner_sim.run.frame_log import Departure, FrameLog, Framing
 from scanner_sim.run.lateness import Lateness
-from scanner_sim.series import ImageSeries
+from scanner_sim.series import ImageSeries, magnitude
 from scanner_sim.source import Source
 from scanner_sim.steering import ReceivedFeedback, Steering
 
@@ -20,6 +21,11 @@ _CANNOT_OBEY = "the server sent feedback, which recorded data cannot obey"
 _UNEXPECTED = (
     "feedback came unannounced, so the scanner had run ahead of it, and waits for each answer only from then on; "
     "import Feedback in your function's own module, or declare steers=True, or over MRD set feedback=true"
+)
+_TURNED = "the server turned its images by 180°, as Siemens data need; NIfTI and DICOM allow for that"
+_NOT_TURNED = (
+    "left and right are swapped in NIfTI and DICOM, as they would be on a Siemens scanner: the server sets "
+    "Keep_image_geometry, but has not turned its images by 180° to lie along the readouts' directions"
 )
 
 
@@ -70,6 +76,7 @@ class Recorder:
         self.readouts = 0
         self.input_images = 0
         self.stepped = False  # the main series went through an image step, which may merge or blank its images
+        self.turned: bool | None = None  # whether images that claim to be turned by 180° are; None before any does
         self.seconds = 0.0
         self.blank_images: list[np.ndarray] = []  # the headers of reconstructions that are all zeros
         self.latencies_s: list[float] = []
@@ -135,6 +142,8 @@ class Recorder:
                 self.stepped |= STEPS in image.meta
                 if not (self.stepped or self.input_images or image.data.any()):
                     self.blank_images.append(image.header.copy())
+                if self.turned is None and TURNED in image.meta:
+                    self._check_turn(image)
             self._watcher.image_received(image, latency_s)
 
     def sending_waveform(self, waveform: Waveform) -> None:
@@ -159,6 +168,12 @@ class Recorder:
         self.received.append(received := ReceivedFeedback(feedback, delay_s, clock_s))
         if feedback.steers and self.obeys:
             self.steering.hand_over(received)
+
+    def _check_turn(self, image: Image) -> None:
+        pixels, truth = magnitude(image), self.truth(image.header) if self.truth else None
+        comparable = truth is not None and truth.shape[-2:] == pixels.shape[-2:] and truth.size == pixels.size
+        self.turned = not (truth is not None and comparable and is_upright(pixels, truth))
+        self.notice(Notice(_TURNED, "info") if self.turned else Notice(_NOT_TURNED))
 
     def waiting(self) -> None:
         self.waits += 1

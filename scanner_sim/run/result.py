@@ -9,7 +9,7 @@ import numpy as np
 from protocol.data import STEPS, Image, rescaling
 from protocol.errors import InputError
 from protocol.records import ImageType
-from scanner_sim.run.accuracy import background_error, nrmse
+from scanner_sim.run.accuracy import background_error, nrmse, turned
 from scanner_sim.run.recorder import Recorder
 from scanner_sim.series import ImageSeries, magnitude
 from scanner_sim.source import Truth
@@ -42,6 +42,7 @@ class ScanResult:
     ) -> None:
         self._series, self._again_with_phase = recorder.series, again_with_phase
         self._truth = truth if not recorder.stepped or _keeps_slices_and_echoes(recorder) else None
+        self._turned = recorder.turned
         self.algorithm = ", ".join(recorder.algorithms)
         self.readouts = recorder.readouts
         self.seconds = recorder.seconds
@@ -105,7 +106,7 @@ class ScanResult:
         for image in self._series:
             truth = None if _is_map(image) else self._truth(image.header)
             if truth is not None and (truth := truth.reshape(-1, *truth.shape[-2:])).shape == image.data.shape[1:]:
-                yield image, truth
+                yield image, turned(truth) if self._turned else truth
 
     def summary(self) -> dict[str, Any]:
         """What `--json` prints."""

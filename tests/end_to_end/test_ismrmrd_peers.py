@@ -250,7 +250,7 @@ def test_its_options_ask_for_complex_images_or_are_named_as_ignored(server):
     )
     assert (image.data.dtype, texts) == (np.complex64, [])
     _, (text,) = session(server, ConfigFile("fft"), header(), json.dumps({"parameters": {"options": "rgb"}}), *lines())
-    assert text.startswith("WARNING") and text.endswith("options")
+    assert text.startswith("WARNING") and text.endswith("options\n")
 
 
 def test_images_need_no_header_but_readouts_do(server):

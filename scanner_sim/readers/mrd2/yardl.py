@@ -128,14 +128,14 @@ class Decoder:
                 return lambda: {name: part() for name, part in parts}
             case {"values": list() as values}:
                 return self._enumeration(self._decoder(kind.get("base", "int32"), {}), values)
-            case {"vector": {"items": items, **rest}}:
-                item, length = self._decoder(items, arguments), rest.get("length")
+            case {"vector": vector}:
+                item, length = self._decoder(vector["items"], arguments), vector.get("length")
                 return lambda: [item() for _ in range(self._require(length or self._unsigned()))]
             case {"map": {"keys": keys, "values": values}}:
                 key, value = self._decoder(keys, arguments), self._decoder(values, arguments)
                 return lambda: {key(): value() for _ in range(self._require(self._unsigned()))}
-            case {"array": {"items": items, **rest}}:
-                return self._array(items, rest.get("dimensions"), arguments)
+            case {"array": array}:
+                return self._array(array["items"], array.get("dimensions"), arguments)
             case {"type": inner}:  # an alias, or a union's case
                 return self._decoder(inner, arguments)
         raise InputError("its schema has a kind of type that is not read")
@@ -162,9 +162,10 @@ class Decoder:
 
         return decode
 
-    def _array(self, items: Any, dimensions: int | list[dict[str, Any]] | None, arguments: Mapping[str, Any]) -> Decode:
+    def _array(self, items: Any, dimensions: Any, arguments: Mapping[str, Any]) -> Decode:
+        """`dimensions` is their number, a list that may fix their lengths, or None if each array states them."""
         name, item = self._primitive_name(items, arguments), self._decoder(items, arguments)
-        fixed = [each.get("length") for each in dimensions] if isinstance(dimensions, list) else None
+        fixed = [each.get("length", 0) for each in dimensions] if isinstance(dimensions, list) else None
         rank = len(fixed) if fixed else dimensions
 
         def decode() -> Any:

@@ -123,7 +123,7 @@ def _table(scan: _Parameters, fid: Path, dimensions: int, encoded_fov_mm: np.nda
     for axis in range(1, dimensions):
         offsets_mm = np.resize(scan.numbers(f"PVM_EffPhase{axis}Offset", unshifted[axis]), slices)
         centres[:, axis] = -offsets_mm[slice_] / encoded_fov_mm[axis]
-    fields = {name: own[slice_] for name, own in _geometry(scan, slice_, slices).items()}
+    fields: dict[str, Any] = {name: own[slice_] for name, own in _geometry(scan, slice_, slices).items()}
     fields["sample_time_us"] = 1e6 / (scan.numbers("SW_h", 0)[0] or np.inf)
     fields["acquisition_time_stamp"] = np.arange(count) / count * scan.numbers("PVM_ScanTime", 0)[0] / 1e3 / TICK_S
     k = np.column_stack([first_kx, ky, kz])
@@ -140,7 +140,7 @@ def _encoding_steps(scan: _Parameters, sizes: list[int]) -> tuple[np.ndarray, np
     lists = [scan.numbers(f"PVM_EncSteps{n}", np.arange(size) - size // 2) for n, size in enumerate(sizes, 1)]
     if math.prod(map(len, lists)) != count:
         raise InputError(f"acqp announces {count} lines an image, and method lists {math.prod(map(len, lists))}")
-    ky, kz = np.meshgrid(*[*lists, [0]][:2])
+    ky, kz = np.meshgrid(lists[0], lists[1] if lists[1:] else [0])
     return ky.ravel().astype(int), kz.ravel().astype(int)
 
 

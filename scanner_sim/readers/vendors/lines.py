@@ -40,7 +40,7 @@ def line_source(
     ends = np.column_stack([table.k[:, 0], table.k[:, 0] + table.samples - 1])
     ky, kz = np.where(table.mirrored, -table.k, table.k)[:, 1:].T
     matrix = [lines_spanning(_limit(steps), 1) for steps in (ends, ky, kz)]
-    encoded = Space.checked(matrix, (recon.fov_m * oversampling).tolist())
+    encoded = Space.checked(matrix, (oversampling * recon.fov_m).tolist())
     headers = new_readout_headers(len(ky))
     for name, values in {LINE: ky - min(ky.min(), 0), PARTITION: kz - min(kz.min(), 0), **table.counters}.items():
         if not 0 <= values.min() <= values.max() < 0xFFFF:
