@@ -15,6 +15,7 @@ from recon_server.assembly.assembled import Kspace
 from recon_server.assembly.shots import check_trajectory
 from recon_server.assembly.stacks import stacked, unstacked
 from recon_server.frame import Frame
+from recon_server.frames.centre import Gap
 from recon_server.frames.inspection import NO_ECHO, Content, inspect
 from recon_server.frames.slabs import PlaneLayout, Slab
 from recon_server.images.reconstruction import Reconstruction, VolumeReconstruction
@@ -65,11 +66,16 @@ def reconstruct(
     path = None if trajectory is None else _numbers(trajectory, "trajectory", np.float32)
     volume = samples.ndim == 4 or (path is not None and path.shape[2:] == (3,))
     block = None if reference is None else _coil_array(reference, "reference", len(samples), 3 + volume)
+    gap = None
     with running_job():
         if path is not None:
             # An array that the caller gives for the image, such as maps, would not fit the slices of a stack.
             whole = recipe.takes_volumes or any(getattr(value, "ndim", 0) > 2 for value in parameters.values())
-            slab = _noncartesian(_shots(samples, path, density, shape), block, shape, whole)
+            shots = _shots(samples, path, density, shape)
+            # A named algorithm, or given weights, mean these very samples.
+            if shape is not None and not recipe.algorithms and density is None:
+                gap = Gap.find(shots, _image_shape(shape, "zyx" if volume else "yx")[::-1])
+            slab = _noncartesian(gap.filled(shots) if gap else shots, block, shape, whole)
         elif volume:
             slab = _volume(samples, block, shape, recipe.takes_volumes)
         else:
@@ -81,6 +87,7 @@ def reconstruct(
     result = VolumeReconstruction(planes, slab.layout, slab.kspace) if volume else planes[0]
     found = inspect(slab.kspace)
     result.warnings += [*found.warnings, *[NO_ECHO] * (found.content is Content.NOISE)]
+    result.warnings += [notice.text for notice in gap.notices] if gap and gap.doubtful else []
     return result
 
 

@@ -13,7 +13,8 @@ from protocol.records import FRAME_COUNTERS, TICK_S
 from recon_server.assembly.assembled import AssembledFrame, Kspace
 from recon_server.assembly.stacks import unstacked
 from recon_server.frame import Frame, Learned, SliceGeometry
-from recon_server.frames.gradient_delay import estimate_delay, without_delay
+from recon_server.frames.centre import Gap
+from recon_server.frames.gradient_delay import estimate_axis_delays, estimate_delay, with_true_spokes, without_delay
 from recon_server.frames.inspection import WEAKER_LINES, Content, has_weaker_lines, inspect
 from recon_server.frames.multiband import SliceSeparator
 from recon_server.frames.slabs import PlaneLayout, Slab, calibration_planes, lacks_partitions, reference_planes
@@ -34,15 +35,21 @@ class Cutter:
         """With `whole`, a volume is not cut into planes."""
         self._delay_s, self._delay = parameters.gradient_delay_s, None
         self._notices: list[Notice] = []
-        kspace = first.kspace
+        self._axis_delays: np.ndarray | None = None  # beyond the delay that all axes share
+        self._gap: Gap | None = None
+        kspace, matrix = first.kspace, first.encoding.recon.matrix
         if self._delay_s is not None and not first.header["sample_time_us"] > 0:
             raise InputError("gradient_delay_s needs the readouts' dwell time, and they have none", "gradient_delay_s")
         if self._delay_s is None and (kspace.sweep is not None or kspace.trajectory is not None):
             self._delay = estimate_delay(kspace)
-            if self._delay is not None:
+            if kspace.trajectory is not None:
+                self._axis_delays = estimate_axis_delays(self._corrected(kspace, self._delay or 0), matrix)
+            if self._delay is not None or self._axis_delays is not None:
                 self._notices.append(Notice(_ESTIMATED, "info"))
             elif first.alternating and inspect(kspace).content is Content.ECHO:
                 self._notices.append(Notice(_GHOST))
+        self._gap = Gap.find(kspace, matrix)
+        self._notices += self._gap.notices if self._gap else []
         if has_weaker_lines(kspace, first.headers):
             self._notices.append(Notice(WEAKER_LINES))
         layout = image_layout(first.encoding, kspace)
@@ -55,7 +62,7 @@ class Cutter:
             delay = self._delay_in_samples(first)
             bands = [_corrected_reference(band.kspace, delay) for band in first.bands]
             own = int(np.argmax([band["idx"]["slice"] == first.header["idx"]["slice"] for band in self._bands]))
-            self._separate = SliceSeparator(without_delay(kspace, delay) if delay else kspace, bands, stated, own)
+            self._separate = SliceSeparator(self._corrected(kspace, delay), bands, stated, own)
             self._notices += [Notice(note, "info") for note in self._separate.notes]
 
     def __call__(self, frame: AssembledFrame, learned: Learned | None = None) -> list[Slab]:
@@ -78,10 +85,13 @@ class Cutter:
                 meta={"GradientDelay_us": [f"{delay_us:.3g}"]} if delay_us else {},
             )
             for kspace in (frame.kspace, *frame.further_averages)
-            for header, own, reference in self._slices(
-                frame, found.centred(without_delay(kspace, delay) if delay else kspace), delay
-            )
+            for header, own, reference in self._slices(frame, found.centred(self._corrected(kspace, delay)), delay)
         ]
+
+    def _corrected(self, kspace: Kspace, delay: float) -> Kspace:
+        kspace = without_delay(kspace, delay) if delay else kspace
+        kspace = kspace if self._axis_delays is None else with_true_spokes(kspace, self._axis_delays)
+        return self._gap.filled(kspace) if self._gap else kspace
 
     def _delay_in_samples(self, frame: AssembledFrame) -> float:
         dwell_s = float(frame.header["sample_time_us"]) * 1e-6

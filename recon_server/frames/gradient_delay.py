@@ -3,15 +3,18 @@
 Delays are in samples, and are positive where the gradients, and so the echo, come late.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 import scipy
 
 from recon_server.assembly.assembled import Kspace
+from recon_server.frames.centre import misfit
 from recon_server.numerics.fitting import linear_phase
 from recon_server.numerics.fourier import LAST, distances, filtered, positions, to_image, to_kspace
 from recon_server.numerics.matrices import product, solve
+from recon_server.numerics.sampling import longest_run
 
 _MIN_POLARITY_CHANGES = 4  # pairs of adjacent lines with opposite polarity, in each of the two orders
 _LEAST_COHERENCE = 0.7
@@ -20,6 +23,10 @@ _FEWEST_SPOKES, _MOST_PAIRS = 8, 1024
 _WIDEST_ANGLE = np.radians(15)  # by which two spokes may miss being opposite
 _SMALLEST_DELAY = 0.05  # a smaller delay cannot be told from the object's own phase
 _PADDING = 16
+_FITTED_RADII = np.linspace(-2, 2, 9)  # cycles per FOV: where the fit by axis reads each spoke
+_FITTED_SPOKES, _MOST_COILS = 32, 8
+_EXPLAINED = 0.6  # of the centre's misfit: delays that explain less stand in for another fault
+_MOST_STEPS = 12
 
 
 def estimate_delay(kspace: Kspace) -> float | None:
@@ -70,37 +77,102 @@ def _echo_train_delay(kspace: Kspace) -> float | None:
     return None if slope is None else slope / (8 * np.pi * kspace.sweep.max())
 
 
+@dataclass(frozen=True, eq=False)
+class _Spokes:
+    """The straight, evenly sampled shots through k = 0. Of a stack, those of its central partition."""
+
+    data: np.ndarray  # (coil, spoke, sample)
+    step: np.ndarray  # (spoke, axis): from one sample to the next
+    crossing: np.ndarray  # (spoke,): where k = 0 is, in samples
+
+    @classmethod
+    def of(cls, kspace: Kspace) -> Self | None:
+        central = len(kspace.data) // 2
+        (shots,) = np.nonzero(kspace.mask[central].any(axis=1))
+        kept = longest_run(kspace.mask[central, shots].all(axis=0))  # without what passed the edge of k-space
+        if kspace.trajectory is None or min(len(shots), samples := kept.stop - kept.start) < _FEWEST_SPOKES:
+            return None
+        path = kspace.trajectory[shots, kept]
+        start, step = path[:, 0], (path[:, -1] - path[:, 0].astype(float)) / (samples - 1)
+        length, uneven = distances(step), distances(np.diff(path, axis=1) - step[:, None].astype(np.float32))
+        if not length.all() or (uneven.max(axis=1) > 0.01 * length).any():
+            return None
+        crossing = -(start * step).sum(axis=1) / length**2
+        (spokes,) = np.nonzero(distances(start + crossing[:, None] * step) <= 0.05 * length)
+        if len(spokes) < _FEWEST_SPOKES or np.abs(crossing[spokes] / samples - 0.5).max() > 0.4:
+            return None
+        return cls(kspace.data[central][:, shots[spokes], kept], step[spokes], crossing[spokes])
+
+
+def estimate_axis_delays(kspace: Kspace, matrix: tuple[int, ...]) -> np.ndarray | None:
+    """The symmetric (axis, axis) delays with which the spokes agree best around k = 0; None unless that is clear.
+
+    Each gradient coil has a delay of its own, and an oblique slice mixes them (Peters et al., MRM 50:1, 2003).
+    """
+    if (spokes := _Spokes.of(kspace)) is None or not spokes.data.any():
+        return None
+    steps = spokes.step * matrix[: spokes.step.shape[1]]
+    steps = steps[:, :2] if not steps[:, 2:].any() else steps
+    # At random, since a stride may meet a period of their order.
+    chosen = np.random.default_rng(0).permutation(len(steps))[:_FITTED_SPOKES]
+    steps, axes, lengths = steps[chosen], steps.shape[1], distances(steps[chosen])[:, None]
+    stated, upper = (_FITTED_RADII / lengths)[..., None] * steps[:, None], np.triu_indices(axes)
+    apart = (spokes.crossing[chosen, None] + _FITTED_RADII / lengths)[..., None] - np.arange(spokes.data.shape[-1])
+    samples = np.einsum("srn,csn->src", np.sinc(apart), spokes.data[:: -(-len(spokes.data) // _MOST_COILS), chosen])
+    samples = samples.reshape(-1, samples.shape[-1])
+
+    def delays(values: np.ndarray) -> np.ndarray:
+        found = np.zeros((axes, axes))
+        found[upper] = found.T[upper] = values
+        return found
+
+    def residual(values: np.ndarray) -> np.ndarray:
+        return misfit((stated - (steps @ delays(values))[:, None]).reshape(-1, axes), samples)
+
+    values, least = np.zeros(len(upper[0])), np.inf
+    left = first = residual(values)
+    for _ in range(_MOST_STEPS):  # Gauss and Newton's method
+        slopes = np.transpose([(residual(values + 1e-3 * each) - left) / 1e-3 for each in np.eye(len(values))])
+        change = np.linalg.lstsq(slopes, -left, rcond=None)[0]
+        values = values + change / max(1, np.abs(change).max())
+        left = residual(values)
+        if np.abs(change).max() < _SMALLEST_DELAY / 5 or left @ left > least:
+            break
+        least = left @ left
+    clear = left @ left < (1 - _EXPLAINED) * (first @ first) and np.abs(values).max() > _SMALLEST_DELAY
+    scale = np.array(matrix[:axes])
+    return delays(values) * scale / scale[:, None] if clear else None
+
+
+def with_true_spokes(kspace: Kspace, delays: np.ndarray) -> Kspace:
+    """Delays that differ by axis also move a spoke sideways, so its trajectory is corrected, and not its samples."""
+    if (path := kspace.trajectory) is None or path.shape[-1] < len(delays) or path.shape[1] < 2:
+        return kspace
+    middle, moved = path.shape[1] // 2, path.copy()
+    steps = (path[:, middle] - path[:, middle - 1])[:, : len(delays)]
+    moved[..., : len(delays)] -= (steps @ delays.T)[:, None].astype(np.float32)
+    return replace(kspace, trajectory=moved)
+
+
 def _radial_delay(kspace: Kspace) -> float | None:
     """Opposite spokes give the same projection, but for the delay's linear phase (Block and Uecker, ISMRM 2011).
 
     Their samples at k = 0 would not do: eddy currents and the approach to the steady state change those too.
     """
-    trajectory, (*_, shots, samples) = kspace.trajectory, kspace.data.shape
-    central = len(kspace.data) // 2
-    if trajectory is None or shots < _FEWEST_SPOKES or samples < 2 * _PADDING or not kspace.mask[central].all():
+    if (spokes := _Spokes.of(kspace)) is None or spokes.data.shape[-1] < 2 * _PADDING:
         return None
-    start, step = trajectory[:, 0], (trajectory[:, -1] - trajectory[:, 0].astype(float)) / (samples - 1)
-    length, uneven = distances(step), distances(np.diff(trajectory, axis=1) - step[:, None].astype(np.float32))
-    if not length.all() or (uneven.max(axis=1) > 0.01 * length).any():
-        return None
-    crossing = -(start * step).sum(axis=1) / length**2
-    through_centre = distances(start + crossing[:, None] * step) <= 0.05 * length
-    (spokes,) = np.nonzero(through_centre)  # in a stack that is solved whole, those of its central partition
-    if len(spokes) < _FEWEST_SPOKES or np.abs(crossing[spokes] / samples - 0.5).max() > 0.4:
-        return None
-    opposite, mismatch = _opposites(step[spokes] / length[spokes, None])
+    samples = spokes.data.shape[-1]
+    opposite, mismatch = _opposites(spokes.step / distances(spokes.step)[:, None])
     if mismatch.min() > _WIDEST_ANGLE:
         return None
     (pairs,) = np.nonzero(mismatch <= max(2 * mismatch.min(), _WIDEST_ANGLE / 10))
     pairs = pairs[:: -(-len(pairs) // _MOST_PAIRS)]
 
     def projections(chosen: np.ndarray, sign: int) -> np.ndarray:
-        centring = np.exp(-2j * np.pi * sign * np.outer(crossing[chosen] - samples // 2, positions(samples)))
-        return (to_image if sign > 0 else to_kspace)(
-            kspace.data[central][:, chosen].astype(np.complex128), [-1]
-        ) * centring
+        centring = np.exp(-2j * np.pi * sign * np.outer(spokes.crossing[chosen] - samples // 2, positions(samples)))
+        return (to_image if sign > 0 else to_kspace)(spokes.data[:, chosen].astype(np.complex128), [-1]) * centring
 
-    cross_power = (projections(spokes[pairs], 1) * projections(spokes[opposite[pairs]], -1).conj()).sum(axis=(0, 1))
+    cross_power = (projections(pairs, 1) * projections(opposite[pairs], -1).conj()).sum(axis=(0, 1))
     slope = _coherent_slope(cross_power)
     return slope / (4 * np.pi) if slope and abs(slope) > 4 * np.pi * _SMALLEST_DELAY else None
 

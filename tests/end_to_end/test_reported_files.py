@@ -1,17 +1,19 @@
 """Traits of real scanners' and converters' files that public bug reports describe, each against its true image."""
 
+import json
 from dataclasses import replace
 
 import numpy as np
 import pytest
 
+import recon_server
 import scanner_sim
 from protocol.errors import InputError
-from protocol.header import Space
+from protocol.header import Limit, Space
 from protocol.support.hdf5.mrd_writer import MrdWriter
-from tests import trajectories, volumes
+from tests import trajectories, trajectories_3d, volumes
 from tests.raw_files import twix_lines, twix_protocol, write_twix
-from tests.scans import STEP_2, flag, header, joined, lines, send
+from tests.scans import STEP_1, STEP_2, flag, header, joined, lines, send
 from tests.support import coil_images, error, rss, to_kspace, with_noise
 
 SHAPE = (41, 48)
@@ -218,6 +220,64 @@ def test_every_unit_that_a_refusal_offers_is_accepted(streamed):
         assert len(streamed(*scan, trajectory_units=unit, algorithm="gridding").images) == 1
 
 
+CENTRE_OUT = np.exp(2j * np.pi * np.arange(130) / 130)[:, None] * np.arange(41) / 80
+
+
+@pytest.mark.parametrize(
+    "k",
+    [CENTRE_OUT[:, 2:], CENTRE_OUT[:, 4:], trajectories.fast_spiral(40, 8)[:, :2:-1]],
+    ids=["one step", "two steps", "spiral in"],
+)
+def test_a_gap_at_the_centre_is_filled(streamed, k):
+    assert_right(streamed(of_shots(k), shots(k)), DISC, bound=0.025)
+
+
+def test_a_gap_that_is_too_wide_draws_a_warning(streamed):
+    k = CENTRE_OUT[:, 7:]
+    assert "3.5 / FOV away from k = 0" in "".join(streamed(of_shots(k), shots(k)).warnings)
+
+
+VOLUME = (12, 20, 20)
+
+
+@pytest.mark.parametrize("stack", [False, True])
+def test_a_gap_at_the_centre_of_a_volume_of_arrays(stack):
+    if stack:
+        k = trajectories_3d.stack(CENTRE_OUT[::2, 4::2], 12).swapaxes(0, 1)
+    else:
+        k = np.vstack([sign * trajectories_3d.radial(20, 600)[:, 22:] for sign in (1, -1)])
+    data = with_noise(trajectories_3d.coil_spectra(k, VOLUME, 2), 1e-3)
+    result = recon_server.reconstruct(data, trajectory=k[0, ..., :2] if stack else k, shape=VOLUME)
+    assert not result.warnings
+    assert error(result.image, trajectories_3d.truth(VOLUME, 2, stack)) < 0.06
+
+
+@pytest.mark.parametrize(
+    ("k", "xx", "yy", "xy"),
+    [
+        (SPOKES, 1.1, 0.4, 0),
+        (1.02 * SPOKES, 0, -1, 0),
+        (SPOKES[:, ::2], 0.2, 0.7, 0),
+        (trajectories.radial(40, 70, golden=True), -0.6, 0.8, 0.4),
+    ],
+    ids=["half a turn", "y alone, past the edge", "not oversampled", "oblique"],
+)
+def test_delays_that_differ_by_axis(streamed, k, xx, yy, xy):
+    step = k[:, 1:2] - k[:, :1]
+    played = k - (xx * step.real + xy * step.imag) - 1j * (yy * step.imag + xy * step.real)
+    late, measured = shots(k, played, level=0.01), shots(played, level=0.01)
+    bound = 1.25 * error(streamed(of_shots(k), measured, gradient_delay_s=0).images[0], DISC)
+    assert_right(streamed(of_shots(k), late), DISC, bound=bound)
+    assert error(streamed(of_shots(k), late, gradient_delay_s=0).images[0], DISC) > 1.5 * bound
+
+
+def test_delays_along_three_axes(streamed):
+    k = trajectories_3d.radial(20, 600)
+    data = with_noise(trajectories_3d.coil_spectra(k - (k[:, 1:2] - k[:, :1]) * [0.9, 0.2, -0.5], (20,) * 3, 2), 1e-3)
+    scan = header((20,) * 3, trajectory="other", limits={STEP_1: Limit(maximum=599)})
+    assert_right(streamed(scan, replace(lines(data), trajectory=k)), *trajectories_3d.truth((20,) * 3, 2), bound=0.05)
+
+
 FACTORS = np.array([-5 + 5j, 2, 6 - 4j, 3j, 7 + 1j, -4])
 WIDE = to_kspace(np.pad(IMAGES, [(0, 0), (0, 0), (24, 24)]))
 
@@ -299,3 +359,18 @@ def test_a_labelled_pulseq_scan_that_sets_rev_warns_of_its_orientation(twix, rev
     readouts = twix_lines(WIDE, flags=["REFLECT"] * reversed_lines)
     result = twix(twix_protocol(48, 41, tSequenceFileName='"%CustomerSeq%\\pulseq"'), readouts)
     assert ["turned by 180°" in warning for warning in result.warnings] == [True] * reversed_lines
+
+
+PUBLIC = (
+    "imaging_flag_29 noise_flag_29 noise_last multiband_descending twix_raw_correction twix_multiband propeller "
+    "trajectory_past_edge centre_gap radial_called_cartesian radial_delay_by_axis reference_other_fov "
+    "echoes_unlabelled sigpy_axis_order lines_start_late"
+)
+
+
+@pytest.mark.parametrize("name", PUBLIC.split())
+def test_the_public_files_of_these_traits(server, public_data, name):
+    case = json.loads((public_data / "cases.json").read_text())[name]
+    path = public_data / case["file"]
+    expected = np.load(path.with_suffix(".expected.npy"))
+    assert_right(scanner_sim.replay(path, server=server.address), *expected, bound=case["limit"])

@@ -85,8 +85,9 @@ def _spacing(k: np.ndarray) -> float:
     radii, reach = np.abs(k[:, 1:] + k[:, :-1]) / 2, np.abs(k).max()
     arcs = radii * np.abs(np.angle(k[:, 1:] * k[:, :-1].conj()))
     mean = length / (np.pi * reach**2)  # turns for each unit of radius
-    inner = max(arcs[radii < radius].sum() / (np.pi * radius**2) for radius in (reach / 12, reach / 5))
-    return float(1 / (inner if _DENSER * inner > mean else mean))
+    inner, innermost = (arcs[radii < radius].sum() / (np.pi * radius**2) for radius in (reach / 12, reach / 20))
+    # A density that keeps rising towards k = 0 only shows that the shots start slowly.
+    return float(1 / (inner if _DENSER * inner > mean and _DENSER * innermost < inner else mean))
 
 
 def has_ky_first(k: np.ndarray, size: tuple[int, int] | None, fov_m: tuple[float, float] | None) -> bool:
