@@ -37,11 +37,15 @@ class Steering:
 
     def __init__(self) -> None:
         self.expected = False  # the source pauses between frames, and does not run ahead of the scanner
+        self.early = False  # feedback cut the last pause short, so that the source can prepare; it must pause again
         self._pending: deque[ReceivedFeedback] = deque()
 
     def hand_over(self, received: ReceivedFeedback) -> None:
         self._pending.append(received)
         self.expected = True
+
+    def has_news(self) -> bool:
+        return bool(self._pending)
 
     def take(self) -> list[ReceivedFeedback]:
         return [self._pending.popleft() for _ in range(len(self._pending))]

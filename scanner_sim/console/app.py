@@ -24,6 +24,7 @@ from scanner_sim.console.offers import DOWNLOADS, file_offer
 from scanner_sim.console.orders import Order
 from scanner_sim.console.pictures import Selection
 from scanner_sim.console.run import Run
+from scanner_sim.console.steering import Drag
 from scanner_sim.writers import write_images
 
 M = TypeVar("M", bound=BaseModel)
@@ -69,6 +70,13 @@ def make_app(desk: Desk, token: str) -> Starlette:
         run_of(request).stop()
         return JSONResponse({})
 
+    async def steer(request: Request) -> Response:
+        drag = _validated(Drag, await request.body())
+        return JSONResponse(await run_in_threadpool(run_of(request).steer, drag))
+
+    def localizer(request: Request) -> Response:
+        return _array(run_of(request).localizer.picture(request.path_params["view"]))
+
     def image(request: Request) -> Response:
         return _array(run_of(request).pictures.picture(_validated(Selection, dict(request.query_params))))
 
@@ -96,6 +104,9 @@ def make_app(desk: Desk, token: str) -> Starlette:
         Route("/api/runs/{run:int}", lambda request: JSONResponse(run_of(request).state())),
         Route("/api/runs/{run:int}/description", lambda request: JSONResponse(desk.describe(run_of(request)))),
         Route("/api/runs/{run:int}/stop", stop, methods=["POST"]),
+        Route("/api/runs/{run:int}/steer", steer, methods=["POST"]),
+        Route("/api/runs/{run:int}/localizer/{view}", localizer),
+        Route("/api/runs/{run:int}/traces", lambda request: JSONResponse(run_of(request).traces())),
         Route("/api/runs/{run:int}/kspace", lambda request: _array(run_of(request).kspace.levels())),
         Route("/api/runs/{run:int}/image", image),
         Route("/api/runs/{run:int}/download.{ending}", download),

@@ -28,6 +28,7 @@ DOWNLOADS = ("png", "gif", "npy", "nii.gz", "h5")
 _FILE_ENDINGS = {
     "phantom": ENDINGS,
     "field_map_hz": ENDINGS,
+    "motion": (".txt", ".csv", ".tsv", ".npy"),
     "sequence": (".seq",),
     "trajectory": (".npy", ".npz", ".mat", ".cfl", ".h5"),
 }

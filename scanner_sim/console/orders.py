@@ -57,6 +57,7 @@ class ReadyScan:
     source: Source
     diagram: Diagram | None  # raw data has none, unless its Pulseq file is named
     from_uploads: bool  # then only the token's holder may see it
+    emulation: Emulation | None = None
 
 
 def prepare(order: Order, uploads: Uploads | None) -> ReadyScan:
@@ -64,7 +65,7 @@ def prepare(order: Order, uploads: Uploads | None) -> ReadyScan:
     if order.file is None:
         files = _named_files(find_preset(order.preset).settings, order, uploads)
         emulation = emulate_preset(order.preset, canonical_keys(order.settings, "setting") | files)
-        return ReadyScan(emulation.source, emulation.sequence.diagram, bool(files))
+        return ReadyScan(emulation.steerable_source, emulation.sequence.diagram, bool(files), emulation)
     assert uploads is not None
     if order.replays:
         source, named = open_replay(order, uploads), ReplaySettings.parse(order.settings, "setting").sequence
@@ -73,7 +74,8 @@ def prepare(order: Order, uploads: Uploads | None) -> ReadyScan:
     settings = canonical_keys(order.settings, "setting") | _named_files(PulseqSettings, order, uploads)
     parsed = PulseqSettings.parse(settings, "setting")
     sequence = PulseqSequence(uploads.path(order.file, "preset"), parsed)
-    return ReadyScan(Emulation(sequence, parsed).source, sequence.diagram, True)
+    emulation = Emulation(sequence, parsed)
+    return ReadyScan(emulation.steerable_source, sequence.diagram, True, emulation)
 
 
 def open_replay(order: Order, uploads: Uploads) -> Source:
@@ -110,12 +112,13 @@ def _named_files(kind: type[Options], order: Order, uploads: Uploads | None) -> 
     for name, schema in kind.describe().items():
         if not takes_file(name, schema) or (value := getattr(parsed, name)) is None:
             continue
-        if name == "phantom" and value.lower().replace("_", "-") in (*PHANTOMS, "brain"):
+        if value.lower().replace("_", "-") in schema.get("examples", ()):
             continue
         if uploads and value in uploads.names:
             files[name] = str(uploads.path(value))
         elif not (name == "trajectory" and uploads and order.file and value in array_names(uploads.path(order.file))):
             others = {"phantom": f"one of {', '.join(built_in_phantoms())}, or ", "trajectory": "an array's name, or "}
+            others["motion"] = "random, or "
             raise InputError(
                 f"{name}={printable(value, 80)}: the console reads no paths; "
                 f"give {others.get(name, '')}a file that the page has uploaded",

@@ -8,13 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from protocol.data import Image, Readouts
+from protocol.data import Image, Readouts, Waveform
 from protocol.errors import InputError, SpinwireError
 from protocol.records import FRAME_COUNTERS, PARTITION
 from scanner_sim.console.diagram import describe_diagram
 from scanner_sim.console.kspace import KspacePicture
 from scanner_sim.console.orders import Order, ReadyScan
 from scanner_sim.console.pictures import Pictures
+from scanner_sim.console.steering import Drag, Localizer, Traces
 from scanner_sim.run.recorder import Recorder, ScanCancelledError, Watcher
 from scanner_sim.run.result import ScanResult
 from scanner_sim.run.runner import RunOptions, record_scan
@@ -32,6 +33,9 @@ class Run(Watcher):
         """`reword` is applied to each message for the page."""
         self.number, self.order, self.prepared, self.source = number, order, prepared, prepared.source
         self.kspace, self._reword = KspacePicture(self.source.header), reword
+        emulation, series = prepared.emulation, self.source.header.encoding.count("repetition") > 1
+        steerable = series and emulation and emulation.settings.feedback and not emulation.flat
+        self._localizer, self._traces = Localizer(emulation) if emulation and steerable else None, Traces(emulation)
         self.started(Recorder(Watcher()))
         self._stopping = False
         self._ending: dict[str, Any] = {"status": "running"}
@@ -70,6 +74,24 @@ class Run(Watcher):
             self._latest = dict(zip(FRAME_COUNTERS, image.key, strict=True))
             self._images += 1
 
+    def waveform_sent(self, waveform: Waveform) -> None:
+        self._traces.add(waveform)
+
+    def traces(self) -> dict[str, Any]:
+        return self._traces.latest(self._recorder, self._clock_s)
+
+    @property
+    def localizer(self) -> Localizer:
+        if not self._localizer:
+            raise InputError("only an emulated series that obeys feedback can be steered")
+        return self._localizer
+
+    def steer(self, drag: Drag) -> dict[str, Any]:
+        """Returns where the slices then are."""
+        if self._ending["status"] == "running" and self._recorder.obeys:
+            self._recorder.steer(self.localizer.feedback_for(drag, self._recorder))
+        return self.localizer.slices(self._recorder)
+
     def cancelled(self) -> bool:
         return self._stopping
 
@@ -95,6 +117,7 @@ class Run(Watcher):
             "fov_m": encoding.recon.fov_m[:2],
             "has_truth": self.source.truth is not None,
             "diagram": describe_diagram(diagram) if diagram else None,
+            "localizer": self._localizer and self._localizer.description(),
         } | header.model_dump(include={"coils", "te_s", "tr_s"})
 
     def state(self) -> dict[str, Any]:
@@ -106,6 +129,7 @@ class Run(Watcher):
             "images": self._images,
             "series": self.pictures.describe(),
             "latest": self._latest,
+            "slices": self._localizer and self._localizer.slices(recorder),
             "algorithm": ", ".join(list(recorder.algorithms)),
             "seconds": recorder.seconds,
             "latency_ms": float(np.median(latencies_s)) * 1e3 if latencies_s else None,

@@ -16,6 +16,7 @@ from scanner_sim.emulator.playback import Playback
 from scanner_sim.emulator.subject import Subject
 from scanner_sim.emulator.true_maps import true_maps
 from scanner_sim.emulator.truth import IdealImages
+from scanner_sim.sequences.geometry import Geometry
 from scanner_sim.sequences.interface import ReadoutGroup, Sequence
 from scanner_sim.sequences.presets import find_preset
 from scanner_sim.sequences.settings import EmulatorSettings
@@ -28,6 +29,7 @@ from scanner_sim.steering import Steering
 
 _NOISE_SAMPLES = 512
 _NOISE_READOUTS = 16
+_LOCALIZER = 0.05, 30.0  # TR in seconds, and flip angle
 
 
 class Emulation:
@@ -37,6 +39,7 @@ class Emulation:
         phantom = make_phantom(settings, image)
         physics = make_physics(settings, image, phantom)
         self._subject = Subject(phantom, settings, image, physics)
+        self.motion, self.flat = self._subject.motion, phantom.flat
         self._noise = Noise(settings.coils, settings.noise, settings.noise_correlation, settings.seed)
         self._noise_readouts = _NOISE_READOUTS if settings.noise_scan and settings.noise else 0
         self._noise_s = np.arange(1, self._noise_readouts + 1) * _NOISE_SAMPLES * REFERENCE_DWELL_S
@@ -70,6 +73,18 @@ class Emulation:
         if (image := self._truth(header, Pose(beat, breath))) is None:
             raise InputError(f"slice {slice_index} has no true image")
         return image
+
+    def anatomy(self, grid: Grid) -> np.ndarray:
+        """(y, x): the subject at the start, as a T1-weighted localizer would show it."""
+        found = self._subject.model.compartments(grid, self._subject.pose(0))
+        levels = (np.abs(amounts) * tissue.excited(*_LOCALIZER) for tissue, amounts in found.items())
+        return sum(levels, np.zeros(grid.shape))
+
+    def planned_plane(self) -> Plane:
+        """The middle of the slices."""
+        if isinstance(self.settings, Geometry):
+            return replace(self.settings.plane(0), centre_m=self.settings.centre_m)
+        return next(group.plane for group in self.sequence.readout_groups() if group.slabs)
 
     def played_k_per_m(self, group: ReadoutGroup) -> np.ndarray:
         """(readout, sample, 2): the group's actual trajectory, including the gradient delay."""

@@ -4,6 +4,7 @@ from bisect import bisect_right
 from collections import deque
 from collections.abc import Generator, Iterator
 from dataclasses import dataclass, replace
+from functools import lru_cache, partial
 from operator import attrgetter
 from typing import NamedTuple
 
@@ -88,23 +89,23 @@ class Playback:
         spins, signals, open_frames = self._subject.spins(), dict[Sampling, FrameSignal](), 0
         first, undisturbed = self._counter, True
         for count, group in enumerate(self._sequence.readout_groups()):
-            between_frames = count and not signals and not open_frames
+            between_frames = count > 0 and not signals and not open_frames
             if self._kept:
                 self._kept[-1].following_s = float(group.excited_s[0])
             with single_threaded_blas:
                 signal = signals.get(group.sampling) or FrameSignal(self._subject, group, spins)
-                noise, guess = self._noise_for(group, random), self._course
-                # Simulating ahead of the answer is wasted where every frame is steered.
-                data = signal(group.steered(guess.slices, guess.delay_s), guess.slices) if undisturbed else None
-            if between_frames:
+                noise = self._noise_for(group, random)
+            simulated, course = lru_cache(1)(partial(_simulated, group, signal)), self._course
+            # Simulating ahead of the answer is wasted where every frame is steered.
+            if undisturbed:
+                simulated(course)
+            while between_frames:
                 yield from self._obey(last=False)
                 if self._stopped:
                     return
-                undisturbed = self._course == guess
-            played = group.steered(self._course.slices, self._course.delay_s)
-            if data is None or self._course != guess:
-                with single_threaded_blas:
-                    data = signal(played, self._course.slices)
+                simulated(self._course)
+                undisturbed, between_frames = self._course == course, self._steering.early
+            played, data = simulated(self._course)
             readouts = self._readouts(played, data, noise)
             readouts.headers["scan_counter"] = self._numbered(readouts.headers, first, self._course)
             self._keep(_Acquired(group, first, signal, readouts, np.zeros(len(readouts), int), self._after_s(group)))
@@ -270,6 +271,12 @@ class Playback:
             f"the phase graph dropped states of over {_NOTABLE_STATE:.1%} of the equilibrium "
             f"to keep states={self._settings.states}"
         )
+
+
+def _simulated(group: ReadoutGroup, signal: FrameSignal, course: Course) -> tuple[ReadoutGroup, np.ndarray]:
+    played = group.steered(course.slices, course.delay_s)
+    with single_threaded_blas:
+        return played, signal(played, course.slices)
 
 
 def _shot_numbers(excited_s: np.ndarray) -> np.ndarray:

@@ -115,10 +115,14 @@ class Pacer:
         """The time on the blocks' clock. None unless in real time."""
         return None if self._origin is None else time.perf_counter() - self._origin
 
-    def wait_until(self, time_s: float) -> None:
+    def wait_until(self, time_s: float, interrupted: Callable[[], bool] = lambda: False) -> bool:
+        """False if it was interrupted before that time."""
         # Every deadline counts from one origin, so lateness does not add up.
         while (now_s := self.clock_s()) is not None and now_s < time_s:
+            if interrupted():
+                return False
             self._wait(min(time_s - now_s, _LONGEST_WAIT_S))
+        return True
 
     def _await(self, end_s: np.ndarray) -> int:
         """Wait for the readouts that end within the flush time of the first; returns how many are due."""

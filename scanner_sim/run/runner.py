@@ -232,7 +232,7 @@ def _stream(source: Source, options: RunOptions, link: Link, recorder: Recorder,
                 recorder.notice(item)
             elif isinstance(item, Pause):
                 if real_time and item.until_s is not None:
-                    pacer.wait_until(item.until_s)
+                    recorder.steering.early = not pacer.wait_until(item.until_s, recorder.steering.has_news)
                 else:
                     link.sync()
             elif isinstance(item, Waveform):

@@ -12,7 +12,7 @@ from protocol.support.options import Options
 from scanner_sim.signal.sampling import Plane, rotated
 
 # As radiologists view them: the head at the top, and the nose or the patient's right on the left.
-_READ_AND_PHASE = {
+READ_AND_PHASE = {
     "axial": ((1, 0, 0), (0, 1, 0)),
     "coronal": ((1, 0, 0), (0, 0, -1)),
     "sagittal": ((0, 1, 0), (0, 0, -1)),
@@ -67,7 +67,7 @@ class Geometry(Options):
         return {"slice": Limit(maximum=self.slices - 1), "repetition": Limit(maximum=self.repetitions - 1)}
 
     def plane(self, index: int) -> Plane:
-        read, phase = rotated(np.array(_READ_AND_PHASE[self.orientation]), self.rotation_deg)
+        read, phase = rotated(np.array(READ_AND_PHASE[self.orientation]), self.rotation_deg)
         normal = np.cross(read, phase)
         centre = np.array(self.centre_m) + (index - (self.slices - 1) / 2) * self.depth_m * normal
         return Plane(tuple(centre.tolist()), tuple(read.tolist()), tuple(phase.tolist()))

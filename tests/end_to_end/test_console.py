@@ -1,10 +1,12 @@
 """The console's page in a real browser."""
 
+import io
 import re
 import shlex
 import shutil
 from contextlib import closing
 
+import h5py
 import numpy as np
 import pytest
 from playwright.sync_api import expect, sync_playwright
@@ -295,3 +297,45 @@ def test_the_real_time_settings_appear_where_they_apply(page):
     expect(page.locator("#setting-tiny_golden_index")).to_be_visible()
     page.select_option("#setting-angles", "golden")
     expect(page.locator("#setting-tiny_golden_index")).to_be_hidden()
+
+
+def test_dragging_and_turning_the_slice_steers_a_running_scan(page, console):
+    page.select_option("#choice-preset", "epi")
+    page.select_option("#setting-phantom", "heart")
+    fill(page, matrix=32, coils=1, repetitions=3000)
+    page.locator("#setting-motion").evaluate("field => field.closest('details').setAttribute('open', '')")
+    page.select_option("#setting-motion", "random")
+    with page.expect_response("**/api/runs") as started:
+        page.click("#start")
+    path, view = f"/api/runs/{started.value.json()['number']}", page.locator("#localizer-coronal")
+    for trace in "ecg", "shift", "rotation":
+        expect(page.locator(f"#trace-{trace}")).to_be_visible()
+        assert np.ptp(np.nonzero(green(page.locator(f"#trace-{trace} canvas")))[0]) > 10
+    assert green(view)[80:100, 90:130].mean() > 10  # the chest
+
+    def drag(start, end):
+        box = view.bounding_box()
+        page.mouse.move(box["x"] + start[0] * box["width"], box["y"] + start[1] * box["height"])
+        page.mouse.down()
+        page.mouse.move(box["x"] + end[0] * box["width"], box["y"] + end[1] * box["height"], steps=4)
+        page.mouse.up()
+
+    def slices():
+        return console.ask(path)[1]["slices"]
+
+    drag((0.5, 0.5), (0.5, 0.4))  # up by 30 mm
+    wait_until(lambda: slices()["centre_m"] == pytest.approx([0, 0, 0.03], abs=0.003))
+    page.wait_for_timeout(300)
+    drag((0.84, 0.4), (0.84, 0.74))  # the patient's left end goes down
+    wait_until(lambda: slices()["read"] == pytest.approx([0.707, 0, -0.707], abs=0.05))
+    view.press("ArrowRight")
+    wait_until(lambda: slices()["centre_m"][0] == pytest.approx(0.002))
+    steered = console.ask(path)[1]["images"]
+    wait_until(lambda: console.ask(path)[1]["images"] > steered + 8)
+    page.click("#stop")
+    expect(page.locator("#status")).to_have_text("stopped")
+    with io.BytesIO(console.request("GET", f"{path}/download.h5")[1]) as saved, h5py.File(saved) as file:
+        headers = file["dataset/image_0/header"][:]
+    assert headers["position"][[0, -1]] == pytest.approx(np.array([[0, 0, 0], slices()["centre_m"]]) * 1e3, abs=1e-3)
+    assert headers["read_dir"][-1] == pytest.approx(slices()["read"], abs=1e-5)
+    assert console.ask(path)[1]["nrmse"] < 0.05  # the truth went with the slice

@@ -1,7 +1,7 @@
 """Mixed scans from several clients under seeded faults: `python -m tests.soak [--faults N] [--seed N]`.
 
-Every client that survives must get each image once, bit for bit as in an undisturbed run, and the two servers that are
-never killed must stay flat in memory, threads and file descriptors. It exits with 1 if not.
+Every client that survives must get each image and each feedback once, bit for bit as in an undisturbed run, and the two
+servers that are never killed must stay flat in memory, threads and file descriptors. It exits with 1 if not.
 """
 
 import argparse
@@ -29,6 +29,7 @@ SCANS = [
     # These are shorter than a resume's tail, so that their pixels are equal too.
     ("real time", "radial", "temporal", QUICK | {"angles": "golden", "spokes": 9, "repetitions": 10}),
     ("a user's generators", "gre", "smooth+running-sum", QUICK | {"slices": 2, "repetitions": 6}),
+    ("feedback", "epi", "track-motion", SMALL | {"repetitions": 8, "motion": "random", "feedback": True}),
     ("volume", "gre", "auto", QUICK | {"matrix": 32, "partitions": 4, "repetitions": 2}),
 ]
 # For each client, its server and its faults in a thousand. A restart costs seconds, so there are fewer of those.

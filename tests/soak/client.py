@@ -28,14 +28,14 @@ class Scan:
     algorithm: str
     header: ScanHeader
     blocks: list[Block]
+    steered: tuple[str, dict] | None = None  # a preset and its settings, to be played anew as feedback comes
 
     @classmethod
     def emulated(cls, name, preset, algorithm, settings):
         source = emulate_preset(preset, settings).source
         parts = [(b, slice(at, at + _BATCH)) for b in source.blocks() for at in range(0, len(b.end_s), _BATCH)]
-        return cls(
-            name, algorithm, source.header, [replace(b, readouts=b.readouts[p], end_s=b.end_s[p]) for b, p in parts]
-        )
+        blocks = [replace(b, readouts=b.readouts[p], end_s=b.end_s[p]) for b, p in parts]
+        return cls(name, algorithm, source.header, blocks, (preset, settings) if settings.get("feedback") else None)
 
     @property
     def readouts(self):
@@ -65,6 +65,9 @@ class _Saboteur(Watcher):
         self.images.append((int(image.header["image_series_index"]), image.key, content))
         self._advance("images", 1)
 
+    def feedback_received(self, feedback):
+        self.images.append((-1, (feedback.frame.number, feedback.index), repr(feedback)))
+
     def _advance(self, what, by):
         self._counts[what] += by
         fault = next((each for each in self._faults if self._counts[each.after] >= each.count), None)
@@ -86,9 +89,12 @@ def _cut_link():
 
 def run(scan, address, pace, faults, parent):
     saboteur = _Saboteur(faults, parent)
+    source = Source(scan.header, lambda: iter(scan.blocks))
+    if scan.steered:  # only at full pace does feedback take effect at the same frame each time
+        source, pace = emulate_preset(*scan.steered).steerable_source, "max"
     options = RunOptions(algorithm=scan.algorithm, server=address, pace=pace, timeout_s=_RESUME_S)
     try:
-        record_scan(Source(scan.header, lambda: iter(scan.blocks)), options, saboteur)
+        record_scan(source, options, saboteur)
     except SpinwireError as error:
         parent.send(("failed", str(error)))
     else:

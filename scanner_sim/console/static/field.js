@@ -36,7 +36,7 @@ export class Field {
   offer(choices) {
     const options = this.schema.default === null ? ["", ...choices] : choices;
     if (String(options) === String(this.options)) return;
-    const [chosen, nothing] = [this.text, this.name === "field_map_hz" ? "none" : "auto"];
+    const [chosen, nothing] = [this.text, ["field_map_hz", "motion"].includes(this.name) ? "none" : "auto"];
     this.options = options;
     this.input.replaceChildren(...options.map((value) => element("option", { value }, value || nothing)));
     this.text = chosen;

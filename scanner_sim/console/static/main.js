@@ -6,6 +6,7 @@ import { byId } from "./dom.js";
 import { acceptDrops, pickFiles, roles } from "./files.js";
 import { ReconstructionForm } from "./reconstruction-form.js";
 import { SequenceForm } from "./sequence-form.js";
+import { Steering } from "./steering.js";
 import { recall, store } from "./storage.js";
 import { Toolbar } from "./toolbar.js";
 import { Viewer } from "./viewer.js";
@@ -24,6 +25,7 @@ class Console {
     Object.assign(this, { running: null, stopAsked: false });
     this.offers = offers;
     this.acquisition = new Acquisition();
+    this.steering = new Steering((error) => showMessages({ error }));
     const redraw = () => this.viewers.forEach((viewer) => viewer.draw());
     this.toolbar = new Toolbar(this.memory.chosen, () => this.showImages(), redraw);
     this.viewers = HINTS.map((hint) => new Viewer(offers.downloads, hint, this.toolbar));
@@ -131,6 +133,7 @@ class Console {
     for (const viewer of this.viewers.slice(side)) viewer.clear();
     this.viewers[side].clear("Waiting for the first image…");
     this.acquisition.begin(run);
+    await this.steering.begin(run);
     for (let seen = 0; ; await new Promise((resolve) => setTimeout(resolve, POLL_MS))) {
       const state = (run.state = await get(`runs/${run.number}`));
       const ended = state.status !== "running";
@@ -141,7 +144,7 @@ class Console {
         this.toolbar.update(this.runs, state.images > seen && !(restoring && ended) ? newest : {});
         await this.showImages();
       }
-      await this.acquisition.update(run);
+      await Promise.all([this.acquisition.update(run), this.steering.update(run)]);
       if (ended && !state.images) this.viewers[side].clear("No image.");
       if (ended) return state;
       seen = state.images;

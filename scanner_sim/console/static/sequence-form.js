@@ -18,11 +18,11 @@ const SECTIONS = {
   Geometry: ["slice_thickness_m", "slice_order", "orientation", "centre_m", "rotation_deg", "marker_m"],
   "Physics and artefacts": [
     "contrast", "decay", "chemical_shift", "off_resonance_hz", "shim_error_hz", "field_map_hz", "transmit_error",
-    "gradient_delay_s", "motion_m", "seed", "states",
+    "gradient_delay_s", "seed", "states",
   ],
-  "Subject, heart and breathing": [
+  "Subject and motion": [
     "subject", "lesions", "trigger", "phases", "heartbeat_s", "heartbeat_variation", "ectopic_beats", "breath_s",
-    "breath_hold_s",
+    "breath_hold_s", "motion", "motion_m", "feedback",
   ],
   Hardware: [
     "field_t", "max_gradient_t_per_m", "max_slew_t_per_m_per_s", "raster_s", "coil_type", "noise_correlation",

@@ -19,7 +19,7 @@ const LABELS = {
   field: "Field strength", fov: "FOV", g_factor: "g-factor", max_slew: "Max slew rate", off_resonance: "Off-resonance",
   raster: "Gradient raster", refocusing: "Refocusing angle", te: "TE", ti: "TI", tr: "TR",
   partial_fourier_partitions: "Partial Fourier (kz)", partial_fourier_readout: "Partial Fourier (kx)",
-  partition_acceleration: "Acceleration (kz)", sequence: "Pulseq file",
+  partition_acceleration: "Acceleration (kz)", sequence: "Pulseq file", feedback: "Obey feedback", motion_m: "Motion RMS",
 };
 const NUMBER = String.raw`(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?`;
 
@@ -35,7 +35,7 @@ export function wording(name) {
   const [ending, unit, scale] = IN_MICROSECONDS.includes(name) ? ["_s", "µs", 1e6] : usual;
   const stem = name.slice(0, name.length - ending.length);
   const words = stem.replaceAll("_", " ").replace("fourier", "Fourier");
-  return { label: LABELS[stem] ?? words.charAt(0).toUpperCase() + words.slice(1), unit, scale };
+  return { label: LABELS[name] ?? LABELS[stem] ?? words.charAt(0).toUpperCase() + words.slice(1), unit, scale };
 }
 
 // A message in the page's terms: "te_s=0.002" becomes "TE = 2 ms". `field` is the setting that it is about.
