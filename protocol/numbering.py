@@ -45,9 +45,9 @@ class RangeSet:
 def as_ranges(numbers: np.ndarray) -> Ranges:
     """Distinct readout numbers as the fewest ranges."""
     ordered = np.sort(numbers)
-    starts = ordered[np.diff(ordered, prepend=-2) > 1]
-    stops = ordered[np.diff(ordered, append=np.iinfo(np.int64).max) > 1] + 1
-    return tuple(zip(starts.tolist(), stops.tolist(), strict=True))
+    (gaps,) = (ordered[1:] - ordered[:-1] > 1).nonzero()
+    starts, lasts = ordered[:1].tolist() + ordered[gaps + 1].tolist(), ordered[gaps].tolist() + ordered[-1:].tolist()
+    return tuple((start, last + 1) for start, last in zip(starts, lasts, strict=True))
 
 
 class Sequencer:

@@ -142,7 +142,7 @@ def counter_values(counters: np.ndarray, name: str) -> np.ndarray:
 
 def frame_keys(counters: np.ndarray) -> np.ndarray:
     """(record, counter): the values that tell frames apart, from readouts' `idx` or from image headers."""
-    return np.stack([counters[name] for name in FRAME_COUNTERS], axis=-1)
+    return np.array([counters[name].T for name in FRAME_COUNTERS]).T
 
 
 def new_readout_headers(count: int) -> np.ndarray:

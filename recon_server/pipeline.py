@@ -185,9 +185,19 @@ class Calibration:
     def __init__(self, recipe: Recipe, first: AssembledFrame, learned: Learned | None = None) -> None:
         self.recipe = recipe
         with running_job():
-            self.cut = Cutter(first, recipe.common, recipe.takes_volumes)
-            slabs = self.cut(replace(first, further_averages=()), learned)
-            self.slabs = [SlabCalibration(recipe, slab, unfold=not first.has_lost_lines) for slab in slabs]
+            self._cutter = Cutter(first, recipe.common, recipe.takes_volumes)
+            slabs = self._cutter(first, learned)
+            first_average = slabs[: len(slabs) // (1 + len(first.further_averages))]
+            self.slabs = [SlabCalibration(recipe, slab, unfold=not first.has_lost_lines) for slab in first_average]
+        self._first_slabs = slabs
+
+    def cut(self, frame: AssembledFrame) -> list[Slab]:
+        first, self._first_slabs = self._first_slabs, []
+        return first if first and frame.calibrates else self._cutter(frame)
+
+    def __getstate__(self) -> dict[str, object]:
+        """Cutting the first frame again takes less time than sending it across a cluster."""
+        return vars(self) | {"_first_slabs": []}
 
 
 class SlabCalibration:

@@ -51,7 +51,7 @@ class Assembler:
         self._phase_correction: dict[SliceKey, list[np.ndarray]] = {}
         self._unused: list[np.ndarray] = []
         self._waveforms: deque[Waveform] = deque(maxlen=limits.WAVEFORMS)  # that came while no frame was open
-        self._coils = 0
+        self._coils, self._releases = 0, True
         self._open_bytes = self._following = 0
         self._loose_numbers = 0  # in `_phase_correction` and `_unused`
 
@@ -94,8 +94,8 @@ class Assembler:
             yield from self._ready()
 
     def add_whole_frame(self, parts: list[Prepared]) -> Iterator[AssembledFrame]:
-        """These readouts are one frame, whatever the header announces."""
-        self._quota = sum(len(part.numbers) for part in parts)
+        """These readouts are one frame, whatever the header says. None is released: a resume must sort them all."""
+        self._quota, self._releases = sum(len(part.numbers) for part in parts), False
         for part in parts:
             yield from self.add(part)
 
@@ -137,7 +137,8 @@ class Assembler:
             unused, self._unused = self._unused, []
             self._loose_numbers -= sum(map(len, unused))
             self._hold(self.nbytes)
-            yield replace(frame, released=np.concatenate([frame.released, *unused]))
+            released = np.concatenate([frame.released, *unused])
+            yield replace(frame, released=released if self._releases else released[:0])
 
     def _set_aside(self, place: list[np.ndarray], numbers: np.ndarray) -> None:
         if len(numbers):

@@ -1,6 +1,7 @@
 """Placing Cartesian lines in k-space."""
 
 import math
+from functools import cached_property
 
 import numpy as np
 
@@ -32,10 +33,9 @@ class KspaceBuffer:
         self._encoding = encoding
         (depth, self._z_offset), (rows, self._y_offset) = _axis(encoding, Z), _axis(encoding, Y)
         _, coils, width = first.data.shape
-        shape = depth, coils, rows, width
+        self._shape = shape = depth, coils, rows, width
         self.nbytes = math.prod(shape) * _SAMPLE_BYTES
         limits.require_at_most("a frame's size in bytes", self.nbytes, limits.SCAN_MEMORY_BYTES)
-        self._kspace = np.zeros(shape, np.complex64)
         self._counts = np.zeros((depth, rows), np.int32)
         self._readouts = np.full((depth, rows), -1, np.int32)
         self._columns = np.zeros((rows, width), bool)
@@ -43,9 +43,14 @@ class KspaceBuffer:
         self._sweep: np.ndarray | None = None
         self.nbytes += 2 * self._counts.nbytes + self._columns.nbytes + self._backwards.nbytes
 
+    @cached_property
+    def _kspace(self) -> np.ndarray:
+        """Made with the first lines. If those fill it, it need not be cleared."""
+        return (np.empty if (self._counts == 1).all() else np.zeros)(self._shape, np.complex64)
+
     def add(self, lines: Lines, headers: np.ndarray, places: np.ndarray) -> int:
         """`places` are among the frame's headers. Returns how many lines lie outside the grid, and are left out."""
-        depth, _, rows, width = self._kspace.shape
+        depth, _, rows, width = self._shape
         if lines.data.shape[-1] != width:
             raise InputError(f"one frame has readouts of {width} and of {lines.data.shape[-1]} points along kx")
         y = headers["idx"][LINE].astype(int) + self._y_offset

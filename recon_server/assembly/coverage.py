@@ -78,7 +78,7 @@ class Coverage:
         if self._quota:
             return self._quota - self.readouts
         if not self._is_volume:
-            return 0 if self.scattered else self._lacking(self._parts)
+            return 0 if not (lacking := self._lacking(self._parts)) or self.scattered else lacking
         if not self._cartesian:
             return self._lacking_in_stack(self._parts)
         acquired, inner = (self._counts > 0) | self._calibration_only, ellipse(self._encoding)
@@ -124,6 +124,8 @@ class Coverage:
         return len(self._counts) > 1 and (self._partitions_stated or bool(self._counts[1:].any()))
 
     def _lacking(self, visits: int) -> int:
+        if self._counts[0].min() >= visits:  # the usual case
+            return 0
         lacking = np.maximum(visits - self._counts[:1], 0) * lattice(np.any(self._counts, axis=0), self._spacing)
         seen = span(np.any(self._counts, axis=0))
         if not self._stated:

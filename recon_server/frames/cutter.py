@@ -15,7 +15,7 @@ from recon_server.assembly.stacks import unstacked
 from recon_server.frame import Frame, Learned, SliceGeometry
 from recon_server.frames.centre import Gap
 from recon_server.frames.gradient_delay import estimate_axis_delays, estimate_delay, with_true_spokes, without_delay
-from recon_server.frames.inspection import WEAKER_LINES, Content, has_weaker_lines, inspect
+from recon_server.frames.inspection import WEAKER_LINES, Content, Inspector, has_weaker_lines
 from recon_server.frames.multiband import SliceSeparator
 from recon_server.frames.slabs import PlaneLayout, Slab, calibration_planes, lacks_partitions, reference_planes
 from recon_server.frames.timing import frame_times
@@ -37,6 +37,7 @@ class Cutter:
         self._notices: list[Notice] = []
         self._axis_delays: np.ndarray | None = None  # beyond the delay that all axes share
         self._gap: Gap | None = None
+        self._inspect = Inspector(first.kspace, max(1, len(first.bands)), first.is_echo_train)
         kspace, matrix = first.kspace, first.encoding.recon.matrix
         if self._delay_s is not None and not first.header["sample_time_us"] > 0:
             raise InputError("gradient_delay_s needs the readouts' dwell time, and they have none", "gradient_delay_s")
@@ -46,7 +47,7 @@ class Cutter:
                 self._axis_delays = estimate_axis_delays(self._corrected(kspace, self._delay or 0), matrix)
             if self._delay is not None or self._axis_delays is not None:
                 self._notices.append(Notice(_ESTIMATED, "info"))
-            elif first.alternating and inspect(kspace).content is Content.ECHO:
+            elif first.alternating and self._inspect.first.content is Content.ECHO:
                 self._notices.append(Notice(_GHOST))
         self._gap = Gap.find(kspace, matrix)
         self._notices += self._gap.notices if self._gap else []
@@ -67,7 +68,7 @@ class Cutter:
 
     def __call__(self, frame: AssembledFrame, learned: Learned | None = None) -> list[Slab]:
         """A slab for each simultaneous slice, and then as many for each further average."""
-        found = inspect(frame.kspace, max(1, len(self._bands)), frame.is_echo_train)
+        found = self._inspect.first if frame.calibrates else self._inspect(frame.kspace)
         delay = self._delay_in_samples(frame)
         notices = [*self._notices, *map(Notice, found.warnings), *[Notice(_MOVED, "info")] * bool(found.shift)]
         delay_us = delay * float(frame.header["sample_time_us"])

@@ -18,6 +18,7 @@ _FLAT = 0.25  # of the peak's power: if most lines reach it, they are not phase-
 _FEWEST_LINES = 16
 _VISIBLE = 1e-4  # of the frame's energy: the stripes of such a spike have 1 % of the image's RMS
 _SPIKE = 30  # a spike has this many times the power of its strongest neighbour
+_ALIKE = 4  # a ratio of powers
 _MOST_CANDIDATES = 256
 _CENTRE_OF_TRAJECTORY = 0.05  # cycles per pixel
 _WEAKER = 0.5  # of the power of the next line outwards
@@ -54,11 +55,41 @@ class Inspection:
         return replace(kspace, data=data, mask=mask, readouts=readouts, backwards=backwards)
 
 
-def inspect(kspace: Kspace, bands: int = 1, echo_train: bool = False) -> Inspection:
+class Inspector:
+    """Inspects the frames of one slice. Most resemble its first, which takes far less time to see."""
+
+    def __init__(self, first: Kspace, bands: int, echo_train: bool) -> None:
+        self._bands, self._echo_train, self._power = bands, echo_train, _power(first)
+        self._peak = int(self._power.argmax())
+        self.first = _inspected(first, self._power, bands, echo_train)
+
+    def __call__(self, kspace: Kspace) -> Inspection:
+        power = _power(kspace)
+        if self.first == Inspection(Content.ECHO) and self._resembles_first(power):
+            return self.first
+        return _inspected(kspace, power, self._bands, self._echo_train)
+
+    def _resembles_first(self, power: np.ndarray) -> bool:
+        """Whether its echo is still there, and no sample that could show as stripes has grown much."""
+        if power.shape != self._power.shape:
+            return False
+        now, before = power.ravel(), self._power.ravel()
+        (strong,) = (now > (visible := _VISIBLE * now.sum())).nonzero()
+        has_echo = now[self._peak] > max(visible, before[self._peak] / _ALIKE)
+        return bool(has_echo and (now[strong] < _ALIKE * before[strong]).all())
+
+
+def inspect(kspace: Kspace) -> Inspection:
+    return _inspected(kspace, _power(kspace), 1, False)
+
+
+def _power(kspace: Kspace) -> np.ndarray:
+    """(kz, ky, kx). Two coils are enough for these checks, and keep them cheap."""
+    return np.array([coil_power(partition[:: -(-len(partition) // 2)]) for partition in kspace.data])
+
+
+def _inspected(kspace: Kspace, power: np.ndarray, bands: int, echo_train: bool) -> Inspection:
     """`bands` slices were excited together. In EPI's long `echo_train`, a poor shim moves the echo and spreads it."""
-    coils = kspace.data.shape[1]
-    # Two coils are enough for these checks, and keep them cheap.
-    power = np.stack([coil_power(partition[:: -(-coils // 2)]) for partition in kspace.data])
     if not power.any():
         return Inspection(Content.ECHO if kspace.data.any() else Content.ZEROS)
     spikes = _spikes(power, kspace, bands)

@@ -50,6 +50,8 @@ class PlaneLayout:
 
     def stacked(self, planes: Sequence[np.ndarray]) -> np.ndarray:
         """(..., z, y, x) from the planes, each (..., row, column)."""
+        if len(planes) == 1 and self.axes == SLICES:
+            return np.ascontiguousarray(planes[0][..., None, :, :])
         return np.ascontiguousarray(np.moveaxis(np.stack(planes, axis=-3), (-3, -2, -1), np.subtract(self.axes, 3)))
 
     def restored(self, planes: Sequence[np.ndarray], size: int) -> np.ndarray:
@@ -137,7 +139,7 @@ class Slab:
         """A plane has the times at k = 0 of the axis that it was cut across."""
         if times is None or mask.ndim == 3 or times.shape[-3:] != self.kspace.mask.shape:
             return times
-        ordered = np.moveaxis(times, np.subtract(self.layout.axes, 3), (-3, -2, -1))
+        ordered = times.transpose(*range(times.ndim - 3), *(axis - 3 for axis in self.layout.axes))
         return ordered[..., ordered.shape[-3] // 2, :, :]
 
     def calibration_plane_indices(self) -> list[int]:

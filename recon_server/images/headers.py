@@ -1,5 +1,7 @@
 """MRD images with the geometry and attributes that viewers need."""
 
+import math
+
 import numpy as np
 
 from protocol.data import Image, direction_attributes, rescaling
@@ -47,7 +49,7 @@ def window(image: Image) -> dict[str, list[str]]:
     if dark == bright == 0:
         bright = float(np.abs(pixels).max())
     slope, intercept = rescaling(image)
-    black, white = sorted(np.nan_to_num([dark * slope + intercept, bright * slope + intercept]).tolist())
+    black, white = sorted(value if math.isfinite(value := each * slope + intercept) else 0.0 for each in (dark, bright))
     black = min(black, 0)
     if 0 < white - black < _WHOLE_WINDOW and (pixels.dtype.kind in "fc" or abs(slope) < 1):
         return {"WindowCenter": [f"{(black + white) / 2:.6g}"], "WindowWidth": [f"{white - black:.6g}"]}

@@ -53,16 +53,25 @@ def principal_coil(data: np.ndarray) -> np.ndarray:
 
 def magnitude_image(kspace: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
     """The root sum of squares of (coil, ky, kx), zero-filled or cropped to `shape`."""
-    kspace = resize(kspace, np.minimum(kspace.shape[1:], shape).tolist())
+    kspace = resize(kspace, list(map(min, kspace.shape[1:], shape)))
+    padded = None if kspace.shape[1:] == shape else shape
 
     # Where k = 0 lies changes only the phase, so no coil needs shifting.
     def power(coils: slice) -> np.ndarray:
-        return coil_power(fft_for(2 * max(shape)).ifft2(kspace[coils], shape, norm="ortho"))
+        """Of the real and the imaginary parts, side by side."""
+        images = fft_for(2 * max(shape)).ifft2(kspace[coils], padded, norm="ortho")
+        parts = np.ascontiguousarray(images, np.complex64).view(np.float32)
+        return reduce(operator.iadd, np.square(parts, out=parts))
 
-    first, *rest = parallel_map(power, chunks(len(kspace), -(-len(kspace) // _COILS_AT_ONCE)))
-    for part in rest:
-        first += part
-    return np.fft.fftshift(np.sqrt(first, out=first))
+    squares = reduce(operator.iadd, parallel_map(power, chunks(len(kspace), -(-len(kspace) // _COILS_AT_ONCE))))
+    return _centred(np.sqrt(squares[:, ::2] + squares[:, 1::2]))
+
+
+def _centred(image: np.ndarray) -> np.ndarray:
+    """`fftshift`, in a quarter of its time."""
+    y, x = ((size + 1) // 2 for size in image.shape)
+    rows = np.concatenate([image[y:], image[:y]])
+    return np.concatenate([rows[:, x:], rows[:, :x]], axis=1)
 
 
 @lru_cache(8)

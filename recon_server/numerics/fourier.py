@@ -59,7 +59,8 @@ def filtered(images: np.ndarray, response: np.ndarray, axes: Sequence[int] | Non
 
 def resize(array: np.ndarray, shape: Sequence[int]) -> np.ndarray:
     """Crop or zero-pad the last axes about their centres. A mere crop is a view."""
-    current = array.shape[-len(shape) :]
+    if (current := array.shape[-len(shape) :]) == tuple(shape):
+        return array
     common = [min(old, new) for old, new in zip(current, shape, strict=True)]
     cropped = array[_window(common, current)]
     if common == list(shape):

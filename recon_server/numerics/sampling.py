@@ -28,7 +28,7 @@ def runs(flags: np.ndarray) -> np.ndarray:
 
 def span(flags: np.ndarray) -> slice:
     """From the first True to the last."""
-    where = np.flatnonzero(flags)
+    where = flags.ravel().nonzero()[0]
     return slice(int(where[0]), int(where[-1]) + 1) if len(where) else slice(0, 0)
 
 
@@ -54,7 +54,7 @@ def whole_lines(mask: np.ndarray) -> bool:
 
 def has_gaps(mask: np.ndarray) -> bool:
     """Whether samples are missing between acquired ones, which causes aliasing. A missing edge does not count."""
-    if mask[extent(mask)].all():  # the usual case, and much cheaper to see
+    if mask.all() or mask[extent(mask)].all():  # the usual case, and much cheaper to see
         return False
     return bool(((enclosed(mask, 0) | enclosed(mask, 1)) & ~mask).any())
 

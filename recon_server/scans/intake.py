@@ -115,15 +115,16 @@ class Intake:
 
     def _choosing_for_a_series(self, frames: Iterator[AssembledFrame]) -> Iterator[AssembledFrame]:
         """Whether the sampling changes shows only with a series' second frame, for which `auto` may have to wait."""
-        if (first := next(frames, None)) is None:
+        if self._recipe.algorithms or (first := next(frames, None)) is None:
+            yield from frames
             return
         held = [first]
         try:
-            if self._recipe.common.gating:  # a resume must sort the whole scan again
-                held = list(map(_kept, chain(held, frames)))
-                if not self._recipe.algorithms and any(map(auto.needs_other_frames, held)):
+            if self._recipe.common.gating:
+                held += frames
+                if any(map(auto.needs_other_frames, held)):
                     self._choose_for_series()
-            elif not self._recipe.algorithms and auto.may_be_real_time(first):
+            elif auto.may_be_real_time(first):
                 for frame in frames:
                     held.append(frame)
                     if frame.series_key == first.series_key:
