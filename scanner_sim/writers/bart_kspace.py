@@ -15,6 +15,7 @@ from protocol.support.hdf5.mrd_reader import MrdReader
 from scanner_sim.writers.bart import frame_places, write_sizes
 
 _TRAJECTORY, _REFERENCE, _NOISE = "_traj", "_ref", "_noise"
+_SIDEWAYS = 0.05  # of a readout's length
 
 
 def kspace_files(path: Path) -> list[Path]:
@@ -37,6 +38,8 @@ def write_kspace(path: Path, reader: MrdReader) -> None:
     imaging = signal & ~(reference & (reference_only(headers) | (spaces > 0)))
     if not imaging.any():
         raise InputError("there are no imaging readouts")
+    if encodings[0].has_lines and headers["trajectory_dimensions"][imaging].all() and _leaves_the_grid(reader):
+        encodings = tuple(each.model_copy(update={"trajectory": "other"}) for each in encodings)
     layouts = {"": _layout(headers, imaging, encodings)}
     if reference.any():
         layouts[_REFERENCE] = _layout(headers, reference, encodings)
@@ -44,8 +47,15 @@ def write_kspace(path: Path, reader: MrdReader) -> None:
         layouts[_NOISE] = _noise_layout(headers, noise)
     for label, layout in layouts.items():
         _write(path.with_stem(path.stem + label), layout, _lines(reader, layout))
-    if not reader.header.encoding.has_lines:
+    if not encodings[0].has_lines:
         _write_trajectory(path.with_stem(path.stem + _TRAJECTORY), layouts[""], reader)
+
+
+def _leaves_the_grid(reader: MrdReader) -> bool:
+    """Headers may call spokes and spirals Cartesian. Lines move along one axis alone."""
+    paths = (item.trajectory for item in reader if isinstance(item, Readouts) and item.trajectory is not None)
+    spans = np.max([np.ptp(path[..., :2], axis=1).max(axis=0) for path in paths], axis=0)
+    return bool(len(spans) > 1 and spans.min() > _SIDEWAYS * spans.max())
 
 
 @dataclass(frozen=True)
@@ -59,6 +69,7 @@ class _Layout:
     shape: tuple[int, int, int]  # coils, rows, columns
     sizes: tuple[int, ...]  # BART's first four dimensions
     counts: dict[str, int]
+    has_lines: bool = False
 
 
 def _kept(headers: np.ndarray) -> np.ndarray:
@@ -92,7 +103,7 @@ def _layout(headers: np.ndarray, chosen: np.ndarray, encodings: tuple[Encoding, 
     x, y = _spanning(np.append(-centres, kept - 1 - centres), x), _spanning(ky, y)
     z, kz = (_spanning(kz, z), kz) if counters[PARTITION].any() else (1, 0 * kz)
     rows = (kz + z // 2) * y + ky + y // 2
-    return _Layout(chosen, frames, rows, x // 2 - centres, (coils, z * y, x), (x, y, z, coils), counts)
+    return _Layout(chosen, frames, rows, x // 2 - centres, (coils, z * y, x), (x, y, z, coils), counts, has_lines=True)
 
 
 def _spanning(steps: np.ndarray, size: int) -> int:
@@ -119,7 +130,7 @@ def _chosen(items: Iterable[Readouts | Waveform], layout: _Layout) -> Iterator[t
 
 def _lines(reader: MrdReader, layout: _Layout) -> Iterator[np.ndarray]:
     for batch, index, kept in _chosen(reader, layout):
-        backwards = reader.header.encoding.has_lines and flagged(batch.headers[index], Flag.REVERSE)
+        backwards = layout.has_lines and flagged(batch.headers[index], Flag.REVERSE)
         yield batch.data[index, :, kept][:, :: -1 if backwards else 1]
 
 

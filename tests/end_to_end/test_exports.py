@@ -2,6 +2,7 @@
 
 import shutil
 import subprocess
+from dataclasses import replace
 
 import nibabel
 import numpy as np
@@ -62,6 +63,15 @@ def test_bart_reconstructs_saved_spokes(tmp_path):
     )
     image = read_cfl(tmp_path / "image.cfl").squeeze().T
     assert error(image, raw.truth[0]) < min(0.15, error(image[::-1, ::-1], raw.truth[0]) / 2)
+
+
+def test_spokes_under_a_cartesian_header_keep_their_trajectory(tmp_path):
+    spokes = np.exp(1j * np.pi * np.arange(21) / 21)[:, None] * np.linspace(-0.5, 0.5, 26)
+    path = np.stack([spokes.real, spokes.imag], -1).astype(np.float32)
+    batch = replace(scans.lines(KSPACE), trajectory=path)
+    save_readouts(scans.source(scans.header((26, 26)), [batch]), tmp_path / "k.cfl")
+    np.testing.assert_allclose(read_cfl(tmp_path / "k_traj.cfl").squeeze().T[..., :2], 26 * path, atol=1e-5)
+    np.testing.assert_array_equal(read_cfl(tmp_path / "k.cfl").squeeze().T, KSPACE)
 
 
 def test_readouts_that_make_no_array_are_refused_first_or_kept_as_mrd(tmp_path):
