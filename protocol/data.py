@@ -157,8 +157,9 @@ class Image:
 
     Attributes:
         header: MRD's image header as a NumPy record, such as `header["slice"]`. Lengths are in millimetres.
-        data: the pixels as (channel, z, y, x), of one of MRD's types.
-        meta: the attributes, each a list of texts.
+        data: the pixels as (channel, z, y, x), of one of MRD's types. Signs and types come back as a step returns them.
+        meta: the attributes, each a list of texts. `EchoTime`, `InversionTime` and `RepetitionTime` are in ms,
+            `FlipAngle` in degrees and `MagneticFieldStrength` in T. A step's `Warning` reaches the user.
     """
 
     header: np.ndarray  # () IMAGE_HEADER

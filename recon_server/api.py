@@ -1,5 +1,7 @@
 """Reconstruction of arrays in the caller's process, by the same code that serves scans."""
 
+from __future__ import annotations  # so that `help` shows ArrayLike by its name
+
 import math
 import operator
 from collections.abc import Callable

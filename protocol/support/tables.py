@@ -16,11 +16,11 @@ def options_table(schemas: Mapping[str, Mapping[str, Any]]) -> Table:
         variants = [schema, *schema.get("anyOf", [])]
         choices = [str(choice) for variant in variants for choice in variant.get("enum", variant.get("examples", []))]
         meaning = schema.get("description", "") + (f" ({', '.join(choices)})" if choices else "")
-        table.add_row(Text(f"{name}={_as_typed(schema.get('default'))}"), Text(meaning))
+        table.add_row(Text(f"{name}={as_typed(schema.get('default'))}"), Text(meaning))
     return table
 
 
-def _as_typed(value: Any) -> str:
+def as_typed(value: Any) -> str:
     if isinstance(value, list | tuple):
-        return ",".join(map(_as_typed, value))
+        return ",".join(map(as_typed, value))
     return "auto" if value is None else f"{value:g}" if isinstance(value, float) else str(value).lower()

@@ -15,12 +15,20 @@ from recon_server.frame import Frame
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Estimate:
-    """An algorithm's answer: Cartesian `kspace`, complex `images`, or both, in which case `images` is shown."""
+    """An algorithm's answer: Cartesian `kspace`, complex `images`, or both, in which case `images` is shown.
 
-    kspace: np.ndarray | None = None  # (coil, ky, kx)
-    mask: np.ndarray | None = None  # (ky, kx): which samples of `kspace` are now known; None for all of it
-    images: np.ndarray | None = None  # (y, x), or (channel, y, x) to be combined like coils
-    maps: Mapping[str, np.ndarray] = field(default_factory=dict)  # further real (y, x) outputs, by name
+    Attributes:
+        kspace: (coil, ky, kx).
+        mask: (ky, kx): which samples of `kspace` are now known; None for all of them.
+        images: (y, x), or (channel, y, x) to be combined like coils.
+        maps: further real (y, x) outputs, by name.
+        warnings: texts for the client.
+    """
+
+    kspace: np.ndarray | None = None
+    mask: np.ndarray | None = None
+    images: np.ndarray | None = None
+    maps: Mapping[str, np.ndarray] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
 
 
@@ -36,6 +44,22 @@ class Algorithm:
 
     What it returns is called from several threads at once, and is pickled to run on a cluster.
     Both steps refuse data that they cannot serve by raising InputError.
+
+    Attributes:
+        name, summary: what a client asks for, and what `recon-server algorithms` says of it.
+        calibrate: returns a function from a Frame to an Estimate.
+        parameters: a subclass of Options, against which a client's values are checked before any data flows.
+        cartesian: it takes Cartesian frames (True), those with a trajectory (False), or both (None).
+        fills_kspace: it returns `kspace`, so another algorithm can follow it in a chain.
+        parallel: it needs calibration data, and gains from coil compression.
+        across_time: `calibrate` returns a generator function, which gets the frames of a series in order.
+        virtual_coils: from the first frame, how many a `parallel` algorithm gets by default; 16 without it.
+        volumes: it takes a volume whole, with kz before each ky, if every algorithm of its chain does.
+        calibrates_early: while a volume that is accelerated along two axes still comes, `calibrate` is first run on
+            planes that have only their `reference`, so that it can fill a cache.
+        steers: it may return Feedback, so a scanner at full pace waits for each of its answers.
+        warm_up: runs before the first readout, to compile or import.
+        load: turns the parameters, and a function that reads weights by name, into what `calibrate` gets.
     """
 
     name: str
@@ -43,16 +67,16 @@ class Algorithm:
     calibrate: Callable[[Frame, Any], Callable[[Frame], Answer] | ApplyInOrder]
     parameters: type[Options] = Options
     _: KW_ONLY
-    cartesian: bool | None = True  # it takes Cartesian frames (True), non-Cartesian ones (False) or both (None)
-    fills_kspace: bool = False  # it returns `kspace`, so it can be chained
-    parallel: bool = False  # it needs calibration data, and gains from coil compression
-    across_time: bool = False  # `calibrate` returns a generator function, which gets the frames of a series in order
-    virtual_coils: Callable[[Frame], int] | None = None  # how many it gets by default, if it is `parallel`; else 16
-    volumes: bool = False  # it takes a volume whole, and not plane by plane
-    calibrates_early: bool = False  # a volume's `calibrate` is worth a first run on the reference alone, mid-scan
-    steers: bool = False  # it may return Feedback, so a scanner at full pace waits for each of its answers
-    warm_up: Callable[[], object] | None = None  # runs before the first readout, to compile or import
-    load: Callable[[Any, ReadWeights], Any] | None = None  # turns the parameters into what `calibrate` gets
+    cartesian: bool | None = True
+    fills_kspace: bool = False
+    parallel: bool = False
+    across_time: bool = False
+    virtual_coils: Callable[[Frame], int] | None = None
+    volumes: bool = False
+    calibrates_early: bool = False
+    steers: bool = False
+    warm_up: Callable[[], object] | None = None
+    load: Callable[[Any, ReadWeights], Any] | None = None
 
     def calibrated(self, first: Frame, parameters: Any) -> Any:
         if not callable(apply := self.calibrate(first, parameters)):

@@ -9,6 +9,7 @@ import numpy as np
 import scipy
 
 from protocol.errors import ScanError
+from protocol.support.names import ByName
 from recon_server.algorithms.chain import Chain
 from recon_server.algorithms.interface import Estimate
 from recon_server.assembly.assembled import Kspace
@@ -29,7 +30,7 @@ class Reconstruction:
         image: (y, x) float32 magnitude.
         complex_image: (y, x) complex64 with the same magnitude, from a phase-preserving coil combination.
         kspace: (coil, ky, kx), filled, where the algorithm makes one; else None.
-        maps: further (y, x) outputs by name, such as a g-factor map.
+        maps: further (y, x) outputs by name, such as "g_factor". In a name, - and _ are alike.
         algorithm: the name of what ran.
         warnings: what the caller should know about the image.
     """
@@ -47,7 +48,7 @@ class Reconstruction:
         self._restore_coils, self._principal_coil = restore_coils, principal_coil
         self.algorithm = algorithm
         self.warnings = list(estimate.warnings)
-        self.maps = {name: self._resample(values) for name, values in estimate.maps.items()}
+        self.maps = ByName({name: self._resample(values) for name, values in estimate.maps.items()})
         if estimate.images is None and estimate.kspace is not None:
             magnitude = magnitude_image(estimate.kspace, zero_filled)
         else:
@@ -55,6 +56,11 @@ class Reconstruction:
         self.image = np.ascontiguousarray(resize(magnitude, cropped))
         if not np.isfinite(self.image.max()):
             raise ScanError(f"{algorithm} made an image with NaN or infinite values")
+
+    def __repr__(self) -> str:
+        maps = f", maps {list(self.maps)}" if self.maps else ""
+        warnings = "".join(f"; warning: {text}" for text in self.warnings)
+        return f"<Reconstruction: image of {self.image.shape}, algorithm {self.algorithm}{maps}{warnings}>"
 
     @cached_property
     def complex_image(self) -> np.ndarray:
@@ -151,7 +157,7 @@ class VolumeReconstruction(Reconstruction):
     def __init__(self, planes: Sequence[Reconstruction], layout: PlaneLayout, acquired: Kspace) -> None:
         self._planes, self._layout, self._acquired = planes, layout, acquired
         self.image = layout.stacked([plane.image for plane in planes])
-        self.maps = {name: layout.stacked([plane.maps[name] for plane in planes]) for name in planes[0].maps}
+        self.maps = ByName({name: layout.stacked([plane.maps[name] for plane in planes]) for name in planes[0].maps})
         self.algorithm = planes[len(planes) // 2].algorithm
         self.warnings = shared_warnings([(plane.image, plane.warnings) for plane in planes])
 

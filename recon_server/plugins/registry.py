@@ -27,7 +27,7 @@ BUILT_IN = (
     *noncartesian.ALGORITHMS,
     *across_time.ALGORITHMS,
 )
-_STEPS = (FIELD_MAP, FAT_WATER, T1_MAP, T2_MAP, INVERT_CONTRAST, TRACK_MOTION)
+STEPS = (FIELD_MAP, FAT_WATER, T1_MAP, T2_MAP, INVERT_CONTRAST, TRACK_MOTION)
 _RESERVED: dict[str, Algorithm | None] = {auto.NAME: None, **{algorithm.name: algorithm for algorithm in BUILT_IN}}
 
 _loaded: set[str] = set()  # the names from files and entry points, which another process can load again
@@ -51,7 +51,7 @@ Plugin = Algorithm | ImageStep | MrdModule
 def everything() -> dict[str, Plugin]:
     from importlib.metadata import entry_points
 
-    found: dict[str, Plugin] = {each.name: each for each in (*BUILT_IN, *_STEPS)}
+    found: dict[str, Plugin] = {each.name: each for each in (*BUILT_IN, *STEPS)}
     for entry in entry_points(group=ENTRY_POINT_GROUP):
         try:
             plugin = entry.load()
@@ -82,7 +82,7 @@ def loaded_as(plugin: Plugin) -> str | None:
 
 def _add(known: dict[str, Plugin], name: str, plugin: Plugin) -> None:
     # Our steps may be replaced: other servers' modules go by the same names, and nothing of ours depends on them.
-    if name.lower() in (*known, auto.NAME) and known.get(name.lower()) not in _STEPS:
+    if name.lower() in (*known, auto.NAME) and known.get(name.lower()) not in STEPS:
         raise InputError(f"the name {name!r} is taken")
     if "+" in name or not name.strip():
         raise InputError(f"the name {name!r} is empty or holds a +, which joins a chain")

@@ -21,7 +21,7 @@ def scan(
         str,
         Argument(
             metavar="[PRESET|FILE.toml|FILE.seq]",
-            help="Presets: gre, bssfp, tse, mprage, epi, radial, radial-bssfp, spiral, spiral-square.",
+            help="Presets: gre, bssfp, tse, mprage, epi, radial, radial-bssfp, radial-3d, spiral, spiral-square.",
         ),
     ] = "gre",
     settings: o.Settings = None,

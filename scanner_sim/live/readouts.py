@@ -1,5 +1,7 @@
 """The user's plain readouts, and the header and MRD records that are made for them."""
 
+from __future__ import annotations  # so that `help` shows ArrayLike by its name
+
 import operator
 import time
 from collections import Counter
@@ -31,6 +33,7 @@ class Readout:
     Attributes:
         samples: complex, as (coil, sample) or (sample,).
         line: from 0, with ky = 0 at half the matrix; or the number of a spoke or an interleaf.
+        partition, slice, echo, repetition, average: its other counters, each from 0.
         trajectory: (sample, 2) as (kx, ky) in cycles per pixel, in a scan with `shots`.
         noise: acquired without excitation. Noise readouts at the start of the scan are used for prewhitening.
         reference: it belongs to a separate calibration scan.

@@ -13,6 +13,7 @@ from protocol.data import Waveform
 from protocol.errors import InputError
 from protocol.header import ScanHeader
 from protocol.records import FRAME_COUNTERS, IMAGE_HEADER
+from protocol.support.names import ByName
 from scanner_sim.emulator.emulation import Emulation
 from scanner_sim.raw.frames import Frames, Key
 from scanner_sim.run.faults import Faults
@@ -99,7 +100,7 @@ class RawData:
     @cached_property
     def true_maps(self) -> dict[str, np.ndarray]:
         frames = [_of_frame(self._emulation.true_maps, key) for key in self._image_keys]
-        return {name: np.stack([maps[name].reshape(self.shape) for maps in frames]) for name in frames[0]}
+        return ByName({name: np.stack([maps[name].reshape(self.shape) for maps in frames]) for name in frames[0]})
 
     @property
     def _image_keys(self) -> list[Key]:

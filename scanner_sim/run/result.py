@@ -9,6 +9,7 @@ import numpy as np
 from protocol.data import STEPS, Image, rescaling
 from protocol.errors import InputError
 from protocol.records import ImageType
+from protocol.support.names import ByName
 from scanner_sim.run.accuracy import background_error, nrmse, turned
 from scanner_sim.run.recorder import Recorder
 from scanner_sim.series import ImageSeries, magnitude
@@ -22,9 +23,12 @@ class ScanResult:
 
     Attributes:
         images: (image, y, x) float32, sorted by repetition, echo and slice. Magnitudes, unless a step made others.
-        complex_images: the same with their phase, as complex64.
-        maps: further series, such as "field-map" or "g-factor", by name; each is (image, y, x) float32.
-        truth: the true images in the same layout, or None.
+            A volume counts as its slices.
+        complex_images: the same with their phase, as complex64. Unless the scan had `parameters={"output": "complex"}`,
+            the first use runs it again with that, and writes nothing. With a `server`, you must give that parameter.
+        maps: further series, such as "field-map" or "g_factor", each (image, y, x) float32 in its own unit. In a name,
+            - and _ are alike.
+        truth: the true images in the same layout. None if unknown, and where a step has merged slices or echoes.
         nrmse: the RMS over the images of their error against the truth inside the object, or None.
         background_error: the same for their signal outside the object, beyond the noise floor.
         algorithm: the one that ran.
@@ -59,7 +63,6 @@ class ScanResult:
 
     @cached_property
     def complex_images(self) -> np.ndarray:
-        """Unless the scan had `parameters={"output": "complex"}`, the first use runs it again with that."""
         series = self._series
         if not _all_complex(series) and self._again_with_phase:
             series = self._again_with_phase()._series
@@ -69,7 +72,8 @@ class ScanResult:
 
     @cached_property
     def maps(self) -> dict[str, np.ndarray]:
-        return {name: self._series.stacked(magnitude, np.float32, index) for name, index in self._map_indices.items()}
+        indices = self._map_indices.items()
+        return ByName({name: self._series.stacked(magnitude, np.float32, index) for name, index in indices})
 
     @cached_property
     def _map_indices(self) -> dict[str, int]:

@@ -14,7 +14,14 @@ Peaks = tuple[tuple[float, float], ...]  # each spectral line's shift in ppm, an
 
 @dataclass(frozen=True)
 class Tissue:
-    """A kind of spin. Water has a proton density of 1, and fat a chemical shift of -3.4 ppm."""
+    """A kind of spin, for a `phantom` of your own.
+
+    Attributes:
+        proton_density: 1 for water.
+        t1_s, t2_s, t2_star_s: the relaxation times. T2* is at most T2.
+        chemical_shift_ppm: of its one peak; about -3.4 for fat.
+        diffusivity_m2_per_s: the same in all directions.
+    """
 
     proton_density: float
     t1_s: float

@@ -78,3 +78,10 @@ def test_coils_that_cannot_unfold_draw_a_warning():
     alike = KSPACE[:1] * np.arange(1, 5)[:, None, None]
     assert "aliased" in reconstruct(accelerate(alike, 2, 16)).warnings[0]
     assert not reconstruct(accelerate(KSPACE, 2, 16)).warnings
+
+
+def test_a_result_says_what_it_holds():
+    unfolded = reconstruct(accelerate(KSPACE, 2, 12), "sense", g_factor=True)
+    assert repr(unfolded) == "<Reconstruction: image of (33, 48), algorithm sense, maps ['g_factor']>"
+    assert "aliased" in repr(reconstruct(accelerate(KSPACE, 2, 12), "fft")).partition("; warning: ")[2]
+    assert repr(reconstruct(np.stack([KSPACE] * 4, axis=1))).startswith("<Reconstruction: image of (4, 33, 48)")

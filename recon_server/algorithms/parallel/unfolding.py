@@ -76,10 +76,13 @@ def _unfolding_matrices(maps: np.ndarray, ridges: np.ndarray, factor: int) -> np
 
 
 def geometry_factor(maps: np.ndarray, factor: int) -> np.ndarray:
-    """(y, x) from maps of unit norm, and zero where those are. Its height is rounded up to a multiple of `factor`."""
+    """(y, x) from maps of unit norm, and zero where those are."""
     height = maps.shape[2]
-    maps = maps.take(
-        np.rint(positions(-(-height // factor) * factor) * height).astype(int) + height // 2, 2, mode="clip"
-    )
+    maps = _nearest_rows(maps, -(-height // factor) * factor)  # so that aliases fall on whole rows
     weights = _unfolding_matrices(maps, np.full(maps[:, 0].shape, SMALLEST_RIDGE, np.float32), factor)
-    return root_sum_of_squares(weights[:, 0]) / factor**0.5
+    return _nearest_rows(root_sum_of_squares(weights[:, 0]), height) / factor**0.5
+
+
+def _nearest_rows(images: np.ndarray, rows: int) -> np.ndarray:
+    height = images.shape[-2]
+    return images.take(np.rint(positions(rows) * height).astype(int) + height // 2, -2, mode="clip")

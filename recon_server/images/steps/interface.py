@@ -22,6 +22,17 @@ class ImageStep:
 
     What it returns replaces what it was given. Make that with `Image.with_pixels`, which can also name a new series.
     It is called from several threads at once, is pickled to run on a cluster, and refuses data by raising InputError.
+
+    Attributes:
+        name, summary: what a client asks for, and what `recon-server algorithms` says of it.
+        apply: the step itself.
+        parameters: a subclass of Options, against which a client's values are checked before any data flows.
+        group: "echoes", "slices" or "repetitions": it gets the images that differ only in that counter. A group is
+            complete when as many have come as the header announces; one of input images ends with the scan.
+        needs_phase: it gets complex images, even where the client asks for magnitudes.
+        across_time: `apply` is a generator, which gets an iterator of one slice's images, or of groups.
+        steers: it may return Feedback, so a scanner at full pace waits for each of its answers.
+        warm_up: runs before the first readout, to compile or import.
     """
 
     name: str
@@ -29,11 +40,11 @@ class ImageStep:
     apply: Callable[[Any, Any], Returned]
     parameters: type[Options] = Options
     _: KW_ONLY
-    group: Literal["echoes", "slices", "repetitions"] | None = None  # it gets these together
-    needs_phase: bool = False  # it gets complex images, even where the client asks for magnitudes
-    across_time: bool = False  # `apply` is a generator, which gets an iterator of one slice's images, or of groups
-    steers: bool = False  # it may return Feedback, so a scanner at full pace waits for each of its answers
-    warm_up: Callable[[], object] | None = None  # runs before the first readout, to compile or import
+    group: Literal["echoes", "slices", "repetitions"] | None = None
+    needs_phase: bool = False
+    across_time: bool = False
+    steers: bool = False
+    warm_up: Callable[[], object] | None = None
 
     def __post_init__(self) -> None:
         if self.group == "repetitions" and self.across_time:

@@ -8,9 +8,9 @@ import pydicom
 import pytest
 from PIL import Image as Picture
 
-from recon_server import ImageStep
+from recon_server import ImageStep, reconstruct
 from scanner_sim import InputError, replay, scan
-from tests.support import coil_images, to_kspace
+from tests.support import accelerate, coil_images, to_kspace
 
 
 def test_complex_images_come_from_the_scan_or_from_running_it_again(server, tmp_path):
@@ -70,3 +70,16 @@ def test_a_scan_that_is_cut_short_still_warns_after_a_step(server):
     faults = {"truncate": 32}
     result = scan(matrix=16, repetitions=3, algorithm="invertcontrast", faults=faults, server=server.address)
     assert "the header announces 3 images, and only 1 came" in result.warnings
+
+
+def test_a_map_is_found_with_a_hyphen_or_an_underscore(server):
+    kspace, options = accelerate(to_kspace(coil_images((32, 32))), 2, 12), {"g-factor": True}
+    served = replay(kspace, algorithm="sense", parameters=options, server=server.address)
+    for maps in served.maps, reconstruct(kspace, "sense", **options).maps:
+        assert list(maps) == ["g_factor"]
+        assert maps["g-factor"] is maps["g_factor"] is maps.get("g-factor")
+        assert "g-factor" in maps
+        assert "gfactor" not in maps
+        assert maps.get("gfactor") is None
+        with pytest.raises(KeyError, match="gfactor"):
+            maps["gfactor"]
