@@ -36,7 +36,7 @@ from recon_server.images.outcome import Outcome, PlaneImage, make_outcome
 from recon_server.images.reconstruction import Reconstruction, reconstructions
 from recon_server.images.steps.running import ConfiguredStep, run_step
 from recon_server.numerics.coils import principal_coil
-from recon_server.readouts.framing import in_frames_of
+from recon_server.readouts.framing import in_frames_of, partitions_per_shot
 from recon_server.readouts.look_ahead import with_true_trajectory
 from recon_server.readouts.preparer import Preparer
 from recon_server.readouts.quirks import consistent_header
@@ -58,8 +58,9 @@ def assemble(
     """Stages 1 and 2. `hold` gets the unfinished frames' size in bytes, and may block or raise if memory is short."""
     header, items = with_true_trajectory(header, items, notify)
     header = consistent_header(header, notify)
-    if shots := recipe.common.shots_per_frame:
-        header = in_frames_of(shots, header)
+    if readouts_per_frame := (recipe.common.shots_per_frame or 0) * partitions_per_shot(header.encoding):
+        header = in_frames_of(readouts_per_frame, header)
+        recipe = replace(recipe, common=recipe.common.model_copy(update={"shots_per_frame": readouts_per_frame}))
     prepare = Preparer(header, recipe.common, notify)
     sorter = Sorter(header, recipe.common, notify, hold) if recipe.common.gating else None
     header = sorter.header if sorter else header

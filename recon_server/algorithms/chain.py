@@ -18,7 +18,7 @@ from recon_server.calibration.quality import is_poorly_unfolded
 from recon_server.frame import Frame
 from recon_server.frames.compression import Compression
 
-_VIRTUAL_COILS = 16
+VIRTUAL_COILS = 16
 _POOR = (
     "the image is aliased or very noisy: the coils and the calibration lines are not enough for this acceleration "
     "along this axis"
@@ -58,7 +58,7 @@ class Chain:
         self._links, self._names = links, [link.algorithm.name for link in links]
         self.name, self._sampling = "+".join(self._names), _sampling(first)
         parallel = [link.algorithm for link in links if link.algorithm.parallel]
-        wanted = [each.virtual_coils(first) if each.virtual_coils else _VIRTUAL_COILS for each in parallel]
+        wanted = [each.virtual_coils(first) if each.virtual_coils else VIRTUAL_COILS for each in parallel]
         coils = max(wanted, default=0) if virtual_coils is None else virtual_coils
         self.compression = Compression.fit(first, coils, bool(wanted))
         self._unfolds = links[0].algorithm.parallel and first.trajectory is None and first.mask.ndim == 2

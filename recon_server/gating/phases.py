@@ -10,6 +10,7 @@ from protocol.errors import InputError
 from protocol.records import LINE, PARTITION, TICK_S, WaveformId
 from recon_server.gating import signals
 from recon_server.gating.signals import Trace
+from recon_server.numerics.fourier import distances
 from recon_server.readouts.prepared import Lines, Prepared, Shots
 
 LEFT_OUT = -1
@@ -17,6 +18,8 @@ LEFT_OUT = -1
 _REGULAR = 0.2  # how far a beat's length may lie from the median
 _FEWEST_BEATS = 3
 _CENTRE_SAMPLES, _HARMONICS = 9, 4
+_CENTRAL_PARTITIONS, _THROUGHOUT = 5, 0.8  # they must be played over that share of the scan
+_FLAT = 1e-3  # of the trajectory's reach
 _SELF = "the centre of k-space (self-gating)"
 _NEEDS_CENTRE = "self-gating needs spokes, spirals, or a central line that is repeated several times in each {}"
 
@@ -32,6 +35,7 @@ class Slice(NamedTuple):
     headers: np.ndarray  # of all parts
     times_s: np.ndarray
     waveforms: Mapping[int, Sequence[Waveform]]  # by id
+    volume: bool = False
 
     def trace(self, kind: WaveformId) -> Trace | None:
         return signals.joined(self.waveforms.get(kind, ()), self.times_s[0])
@@ -100,10 +104,18 @@ def _centre(scan: Slice) -> Trace:
         chosen &= (counters[LINE] == strongest[LINE]) & (counters[PARTITION] == strongest[PARTITION])
         values = values[chosen]
     else:
-        shots = [_nearest_centre(part.samples) for part in scan.parts if isinstance(part.samples, Shots)]
-        values, angles = (np.concatenate(each)[chosen] for each in zip(*shots, strict=True))
+        paths = [part.samples for part in scan.parts if isinstance(part.samples, Shots)]
+        has_kz = scan.volume and any((each.trajectory[..., 2:3] < 0).any() for each in paths)  # and not weights
+        shots = [_nearest_centre(each, has_kz) for each in paths]
+        values, ends, kz = (np.concatenate(each) for each in zip(*shots, strict=True))
+        if scan.volume and not np.isnan(kz).any():
+            chosen, values = _across_partitions(scan, chosen, values, kz if np.ptp(kz) else counters[PARTITION])
+        else:
+            values = values[chosen]
         # Gradient delays and eddy currents make the sample depend on the shot's direction.
-        waves = np.exp(1j * np.outer(angles, np.r_[-_HARMONICS:0, 1 : _HARMONICS + 1]))
+        waves = np.exp(1j * np.outer(np.angle(ends[chosen, :2] @ (1, 1j)), np.r_[-_HARMONICS:0, 1 : _HARMONICS + 1]))
+        if np.isnan(kz).any():
+            waves = np.column_stack([waves, *(ends[chosen, 2] ** n - np.mean(ends[chosen, 2] ** n) for n in (1, 2))])
         values = values - waves @ np.linalg.lstsq(waves, values - values.mean(axis=0), rcond=None)[0]
     return Trace(scan.times_s[chosen], np.hstack([values.real, values.imag]).T.astype(float))
 
@@ -113,7 +125,26 @@ def _middle(lines: Lines) -> np.ndarray:
     return lines.data[..., start : start + _CENTRE_SAMPLES].reshape(len(lines.data), -1)
 
 
-def _nearest_centre(shots: Shots) -> tuple[np.ndarray, np.ndarray]:
-    """Each shot's sample there, and the direction of its end."""
-    k = shots.trajectory[..., 0] + 1j * shots.trajectory[..., 1]
-    return shots.data[np.arange(len(k)), :, np.abs(k).argmin(axis=1)], np.angle(k[:, -1])
+def _nearest_centre(shots: Shots, has_kz: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each shot's sample there, the unit vector to its end, and its kz, which is NaN if that changes."""
+    k = np.zeros((*shots.trajectory.shape[:2], 3), np.float32)
+    k[..., : min(2 + has_kz, shots.trajectory.shape[2])] = shots.trajectory[..., : 2 + has_kz]
+    kz = np.where(np.ptp(k[..., 2], axis=1) > _FLAT * np.abs(k).max(axis=(1, 2)), np.nan, k[:, 0, 2])
+    ends = k[:, -1] / np.maximum(distances(k[:, -1:]), 1e-30)
+    return shots.data[np.arange(len(k)), :, distances(k).argmin(axis=1)], ends, kz
+
+
+def _across_partitions(
+    scan: Slice, chosen: np.ndarray, values: np.ndarray, places: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The readouts of a stack's central partition, with its neighbours' samples at their times as further channels.
+
+    Those show motion along the stack, as breathing mostly is. Partitions that are played in turn show nothing.
+    """
+    partitions = np.unique(np.rint(places / (np.ptp(places) or 1) / _FLAT), return_inverse=True)[1]
+    power = np.bincount(partitions, np.linalg.norm(values, axis=1) * chosen) / np.bincount(partitions)
+    members = [chosen & (partitions == index) for index in np.argsort(-power)[:_CENTRAL_PARTITIONS] if power[index]]
+    if not members or np.ptp(times_s := scan.times_s[members[0]]) < _THROUGHOUT * np.ptp(scan.times_s):
+        return np.arange(len(chosen)) == 0, values[:1]
+    channels = [np.interp(times_s, scan.times_s[own], coil) for own in members for coil in values[own].T]
+    return members[0], np.transpose(channels)

@@ -9,15 +9,16 @@ import numpy as np
 from protocol import limits
 from protocol.data import Waveform
 from protocol.errors import InputError
-from protocol.header import Limit, ScanHeader
+from protocol.header import ScanHeader
 from protocol.messages import Notice
 from protocol.records import TICK_S, Flag, reference_only
 from recon_server.assembly.assembled import SliceKey
 from recon_server.gating import phases, signals
 from recon_server.parameters import CommonParameters
+from recon_server.readouts.framing import set_time, with_time_limits
 from recon_server.readouts.prepared import Prepared, Shots
 
-_TIME_COUNTERS = ("repetition", "phase", "average")
+_SAME_SHOT = 2e-4  # of the trajectory's reach
 
 
 class Sorter:
@@ -35,11 +36,7 @@ class Sorter:
         self._slices: defaultdict[SliceKey, list[Prepared]] = defaultdict(list)
         self._waveforms: defaultdict[int, list[Waveform]] = defaultdict(list)
         self._bytes = 0
-        encodings = []
-        for each in header.encodings:
-            own = each.limits | dict.fromkeys(_TIME_COUNTERS, Limit()) | {"phase": Limit(maximum=self._count - 1)}
-            encodings.append(each.model_copy(update={"limits": own}))
-        self.header = header.model_copy(update={"encodings": tuple(encodings)})  # of the sorted readouts
+        self.header = with_time_limits(header, lambda _: {"phase": self._count})  # of the sorted readouts
 
     def add_waveform(self, waveform: Waveform) -> None:
         self._waveforms[int(waveform.header["waveform_id"])].append(waveform)
@@ -63,11 +60,13 @@ class Sorter:
             if len({(type(part.samples), part.samples and part.samples.data.shape[1]) for part in parts}) > 1:
                 raise InputError(f"slice {key[1]} mixes readouts of different kinds, which cannot be gated", "gating")
             headers = np.concatenate([part.headers for part in parts])
-            scan = phases.Slice(parts, headers, self._times_s(parts, headers), self._waveforms)
+            volume = self.header.encodings[key[0]].recon.matrix[2] > 1
+            scan = phases.Slice(parts, headers, self._times_s(parts, headers), self._waveforms, volume)
             sorting = (phases.by_heartbeat if self._cardiac else phases.by_breath)(scan, self._count)
             self._notify(Notice(sorting.note, "info"))
             series = headers["idx"]["contrast"].astype(int) << 16 | headers["idx"]["set"]
-            groups = [(phase, (sorting.phases == phase) & (series == own))
+            found = sorting.phases[_middles(parts, headers, series)] if volume else sorting.phases
+            groups = [(phase, (found == phase) & (series == own))
                       for phase in range(self._count) for own in np.unique(series)]  # fmt: skip
             if empty := sum(not members.any() for _, members in groups):
                 raise InputError(f"{empty} phases got no readout; ask for fewer than {self._count}", "phases")
@@ -90,10 +89,27 @@ class Sorter:
         self._hold(self._bytes)
 
 
+def _middles(parts: list[Prepared], headers: np.ndarray, series: np.ndarray) -> np.ndarray:
+    """For each readout, the one whose phase it takes.
+
+    Where a stack plays a shot in one partition after the other, these stay together, so that each phase is a stack.
+    """
+    middles, paths = np.arange(len(headers)), [each.samples for each in parts if isinstance(each.samples, Shots)]
+    if not paths:
+        return middles
+    ends = np.concatenate([each.trajectory[:, [0, -1], :2].reshape(-1, 4) for each in paths])
+    kinds = series << 16 | headers["idx"]["segment"]
+    for kind in np.unique(kinds):
+        (own,) = np.nonzero(kinds == kind)
+        turns = np.abs(np.diff(ends[own], axis=0)).max(axis=1) > _SAME_SHOT * np.abs(ends).max()
+        edges = np.flatnonzero(np.r_[True, turns, True])
+        middles[own] = own[np.repeat((edges[:-1] + edges[1:]) // 2, np.diff(edges))]
+    return middles
+
+
 def _in_phase(part: Prepared, phase: int, start_s: float) -> Prepared:
     headers = part.headers.copy()
-    for name in _TIME_COUNTERS:
-        headers["idx"][name] = phase if name == "phase" else 0
-    headers["flags"] &= ~(Flag.ENDS_FRAME | Flag.ANY_CALIBRATION)
+    set_time(headers, "phase", phase)
+    headers["flags"] &= ~Flag.ANY_CALIBRATION
     headers["physiology_time_stamp"][:, 0] = round(start_s / TICK_S)  # becomes the image's trigger time
     return replace(part, headers=headers)

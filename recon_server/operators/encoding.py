@@ -24,7 +24,7 @@ def encoding(frame: Frame, maps: np.ndarray, weights: np.ndarray) -> Operator:
 
 
 def fourier_transform(frame: Frame, weights: np.ndarray, grid: Sequence[int], rough: bool = False) -> Operator:
-    """√W F alone, for a method whose maps change. `rough` takes the `RoughNufft`."""
+    """√W F alone, for a method whose maps change. `rough` takes the `RoughNufft` for a plane."""
     if frame.trajectory is None:
         return CartesianFourier(weights, grid)
     return NonUniformFourier(frame.trajectory, weights, grid, rough)
@@ -55,7 +55,7 @@ class NonUniformFourier(Operator):
 
     def __init__(self, trajectory: np.ndarray, weights: np.ndarray, grid: Sequence[int], rough: bool = False) -> None:
         self._points, self._grid = trajectory.reshape(-1, len(grid)), tuple(grid)
-        self._nufft = (RoughNufft if rough else Nufft)(self._points, self._grid)
+        self._nufft = (RoughNufft if rough and len(grid) == 2 else Nufft)(self._points, self._grid)
         self._roots = np.sqrt(weights / math.prod(grid), dtype=np.float32)
 
     def forward(self, values: np.ndarray) -> np.ndarray:

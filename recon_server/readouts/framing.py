@@ -1,29 +1,52 @@
 """`shots_per_frame`: a continuous scan's readouts get new counters, which cut it into frames of equal length."""
 
+import math
 from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from protocol.data import Readouts
-from protocol.header import Limit, ScanHeader
-from protocol.records import LINE, Flag, flagged, reference_only
+from protocol.header import Encoding, Limit, ScanHeader
+from protocol.records import LINE, PARTITION, Flag, flagged, reference_only
 
 FRAMES_KEPT = 2  # of each series, for a resume: their first readouts' numbers give those of all later frames
 
-_TIME_COUNTERS = ("repetition", "phase", "average", "segment")
+_TIME_COUNTERS = ("repetition", "phase", "average")
 
 
-def in_frames_of(shots: int, header: ScanHeader) -> ScanHeader:
-    """The header of the renumbered readouts."""
+def with_time_limits(header: ScanHeader, counts: Callable[[Encoding], dict[str, int]]) -> ScanHeader:
+    """For renumbered readouts: each counter of time takes one value, unless `counts` gives it another number."""
     encodings = []
     for each in header.encodings:
-        frames = each.count(LINE) * each.count("repetition") * each.count("phase") // each.acceleration[0] // shots
-        limits = {name: limit for name, limit in each.limits.items() if name not in _TIME_COUNTERS}
-        limits["repetition"] = Limit(maximum=min(max(frames, FRAMES_KEPT) - 1, 0xFFFF))
-        lines = {} if each.has_lines else {LINE: Limit(maximum=shots - 1)}
-        encodings.append(each.model_copy(update={"limits": limits | lines}))
+        sizes = dict.fromkeys(_TIME_COUNTERS, 1) | counts(each)
+        limits = {name: Limit(maximum=min(size - 1, 0xFFFF)) for name, size in sizes.items()}
+        encodings.append(each.model_copy(update={"limits": each.limits | limits}))
     return header.model_copy(update={"encodings": tuple(encodings)})
+
+
+def set_time(headers: np.ndarray, counter: str, values: np.ndarray | int) -> None:
+    """That counter alone now tells the frames of a series apart, and no flag ends one."""
+    for name in _TIME_COUNTERS:
+        headers["idx"][name] = values & 0xFFFF if name == counter else 0
+    headers["flags"] &= ~Flag.ENDS_FRAME
+
+
+def partitions_per_shot(encoding: Encoding) -> int:
+    """A shot of a stack counts once, with all of its partitions."""
+    return 1 if encoding.has_lines else -(-encoding.count(PARTITION) // encoding.acceleration[1])
+
+
+def in_frames_of(readouts: int, header: ScanHeader) -> ScanHeader:
+    """The header of the renumbered readouts."""
+
+    def counts(encoding: Encoding) -> dict[str, int]:
+        shots = math.prod(map(encoding.count, (LINE, "repetition", "phase"))) // encoding.acceleration[0]
+        frames = max(shots * partitions_per_shot(encoding) // readouts, FRAMES_KEPT)
+        return {"repetition": frames, "segment": 1} | ({} if encoding.has_lines else {LINE: readouts})
+
+    return with_time_limits(header, counts)
 
 
 @dataclass
@@ -49,11 +72,10 @@ class Framer:
         keys = np.stack([headers["encoding_space_ref"], *(counters[name] for name in ("slice", "contrast", "set"))], 1)
         places = zip(map(tuple, keys.tolist()), imaging.tolist(), range(readouts.first, readouts.stop), strict=True)
         frames, shots = np.divmod([self._count(self._series[key], *rest) for key, *rest in places], self._shots)
-        for name in _TIME_COUNTERS:
-            counters[name] = frames & 0xFFFF if name == "repetition" else 0
+        set_time(headers, "repetition", frames)
+        counters["segment"] = 0
         spokes = imaging & ~np.take(self._has_lines, keys[:, 0], mode="clip")
         counters[LINE][spokes] = shots[spokes]
-        headers["flags"] &= ~Flag.ENDS_FRAME
 
     def _count(self, series: _Series, imaging: int, number: int) -> int:
         if imaging and not series.shots % self._shots:

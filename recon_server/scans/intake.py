@@ -26,7 +26,7 @@ from recon_server.pipeline import Series, apply_step, assemble, reconstruct_fram
 from recon_server.readouts.framing import FRAMES_KEPT
 from recon_server.recipe import Recipe
 from recon_server.scans.calibration_cache import CalibrationCache
-from recon_server.scans.costs import expected_bytes, frame_bytes, is_nearly_empty
+from recon_server.scans.costs import expected_bytes, frame_bytes, is_nearly_empty, require_room_for_volume
 from recon_server.scans.groups import StepQueue, Ticket
 from recon_server.scans.in_order import Answers, Lane, Relay, StepInOrder, Turn
 from recon_server.scans.memory import Account
@@ -61,6 +61,8 @@ class Intake:
             else StepQueue(each.step, partial(executor.submit, apply_step, each), post)
             for each in recipe.steps
         ]
+        if recipe.algorithms or not recipe.steps:  # or it may be a scan of images
+            require_room_for_volume(recipe, header.encoding, header.coils or 1, memory.total)
         self._first_frames: dict[SliceKey, AssembledFrame] = {}
         self._lanes: dict[tuple[int, ...], Lane] = {}
         self._slice_groups: int | None = None
@@ -109,6 +111,7 @@ class Intake:
         while isinstance(first := next(items, None), Waveform):
             ahead.append(first)
         if first is not None:  # a scan of images alone needs no usable encoding
+            require_room_for_volume(self._recipe, self._header.encoding, first.data.shape[1], self._memory.total)
             self._memory.reserve(expected_bytes(self._header.encoding, first.data.shape[1]))
             hold, items = partial(self._memory.hold, "unfinished frames"), chain(ahead, [first], items)
             yield from assemble(items, self._header, self._recipe, self._post, self._calibrations.learn, hold)

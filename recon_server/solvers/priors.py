@@ -40,15 +40,19 @@ class BlockSparsity:
         return one * self._restore_phase * np.float32(threshold / 2)
 
     def across_time(self, past: Sequence[np.ndarray]) -> Callable[[np.ndarray, float, int], np.ndarray]:
-        """The same for (time, set, y, x), which follows the fixed images `past`. The oldest fills the block's time."""
-        block = np.empty((len(self._remove_phase), BLOCK, *self._remove_phase.shape[1:]), np.complex64)
+        """The same for (time, set, *grid), which follows the fixed images `past`. The oldest fills the block's time.
+
+        A volume's slices are taken one by one.
+        """
+        *layers, height, width = self._remove_phase.shape
+        block = np.empty((*layers, BLOCK, height, width), np.complex64)
 
         def denoise(images: np.ndarray, threshold: float, step: int) -> np.ndarray:
             series, scale = [*past, *images], self._remove_phase * np.float32(1 / threshold)
             for time, image in enumerate(series[:1] * (BLOCK - len(series)) + series):
-                np.multiply(image, scale, out=block[:, time])
-            found = shrink(block, len(images), step % len(_GRIDS), parts=2)
-            return found.swapaxes(0, 1) * (self._restore_phase * np.float32(threshold))
+                np.multiply(image, scale, out=block[..., time, :, :])
+            found = shrink(block.reshape(-1, BLOCK, height, width), len(images), step % len(_GRIDS), parts=2)
+            return found.swapaxes(0, 1).reshape(images.shape) * (self._restore_phase * np.float32(threshold))
 
         return denoise
 

@@ -117,6 +117,7 @@ class _Scene:
         self._parameters, self._place = parameters, first.geometry
         self._window, self._waiting = deque[_Moment](maxlen=window), deque[_Moment]()
         self._past = deque[np.ndarray](maxlen=BLOCK - window)
+        self._encoded: dict[Frame, tuple[Operator, np.ndarray]] = {}
         self._usual_change, self._shifts, self._turns = math.inf, itertools.count(), itertools.count()
         self._maps = maps = RunningMaps(shared, parameters.maps)
         self._weighting = None if first.trajectory is None else Weighting(self._on_grid(first))
@@ -149,9 +150,13 @@ class _Scene:
             yield Estimate(images=self._maps.first.shown(moment.denoised, moment.frame))
 
     def _moment(self, frame: Frame, image: np.ndarray) -> _Moment:
-        weights = self._weighting(self._on_grid(frame)).capped if self._weighting else frame.mask
-        fourier = fourier_transform(frame, weights, image.shape[1:], rough=True)
-        return _Moment(frame, fourier, fourier.adjoint(np.sqrt(weights, dtype=np.float32) * frame.kspace), image, image)
+        if not (encoded := self._encoded.get(frame)):
+            weights = self._weighting(self._on_grid(frame)).capped if self._weighting else frame.mask
+            fourier = fourier_transform(frame, weights, image.shape[1:], rough=True)
+            encoded = fourier, fourier.adjoint(np.sqrt(weights, dtype=np.float32) * frame.kspace)
+            if self._parameters.together:  # the mirrored series meets it again
+                self._encoded[frame] = encoded
+        return _Moment(frame, *encoded, image, image)
 
     def _on_grid(self, frame: Frame) -> Frame:
         return replace(frame, shape=self._maps.first.grid, density=None)
