@@ -148,3 +148,22 @@ def one_long_adc():
     gradients = (pp.make_arbitrary_grad(a, g, first=0, last=0, system=SYSTEM) for a, g in (("x", gx), ("y", gy[:-5])))
     writer.add(*gradients, pp.make_adc(3328, dwell=5e-6))
     return writer
+
+
+def spokes_in_space(directions, steps, size=16, depth_m=FOV_M):
+    """A hard pulse and a spoke along each of (spoke, 3), at each of the `steps` along kz."""
+    writer = Writer()
+    writer.sequence.definitions["FOV"] = [FOV_M, FOV_M, depth_m]
+    pulse = pp.make_block_pulse(np.radians(3), duration=1e-4, system=SYSTEM, use="excitation")
+    read = pp.make_trapezoid("x", flat_area=size / FOV_M, flat_time=size * 40e-6, system=SYSTEM)
+    adc = pp.make_adc(2 * size, duration=read.flat_time, delay=read.rise_time)
+    for direction in directions:
+        parts = [pp.scale_grad(read, share) for share in direction]
+        for part, axis in zip(parts, "xyz", strict=True):
+            part.channel = axis
+        for step in steps:
+            writer.add(pulse)
+            writer.add(*(writer.lobe(p.channel, step / depth_m * (p.channel == "z") - p.area / 2) for p in parts))
+            writer.add(*parts, adc)
+            writer.add(*(writer.lobe(p.channel, 700 - step / depth_m * (p.channel == "z") - p.area / 2) for p in parts))
+    return writer

@@ -17,7 +17,8 @@ class ReplaySettings(VolumePattern):
     axes: str | None = Field(None, description="Arrays: what each axis is, such as slice,coil,ky,kx")
     trajectory: str | None = Field(None, description="Arrays: the trajectory's name, or a file that holds it")
     trajectory_axes: Literal["xy", "yx"] | None = Field(
-        None, description="Arrays: the order of the trajectory's columns; by default xy, unless their extents say yx"
+        None,
+        description="Arrays: the order of the trajectory's columns; by default xy(z), unless their extents say yx",
     )
     matrix: Matrix | None = Field(None, description="Non-Cartesian arrays: the image size, N or X x Y")
     fov_m: Fov | None = Field(

@@ -55,7 +55,7 @@ def long_axes(array: StoredArray) -> tuple[int, ...]:
 
 def stated_axes(text: str, plane: Axes) -> Axes:
     """The names in the setting `axes`."""
-    valid = (*plane, *SERIES, *(["kz"] if plane == CARTESIAN else []))
+    valid = (*plane, *SERIES, "kz")
     words = [word if word in valid else word.removesuffix("s") for word in re.findall(r"\w+", text.lower())]
     names = tuple(_ALIASES.get(word, word) for word in words)
     for name in names:

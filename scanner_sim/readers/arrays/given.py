@@ -57,6 +57,9 @@ class GivenArrays:
             wanted = tuple(shape.ravel().tolist())
             if wanted != values.shape[-len(wanted) :]:
                 raise InputError(f"shape is {wanted}, and Cartesian {array} gives images of its own size", "shape")
+        if not (settings.axes or cartesian) and values.ndim == 4 and self.arrays.get("shape", values[:0]).size == 3:
+            stack = self.arrays.get("trajectory", values).shape != (*values.shape[2:], 3)
+            settings = settings.model_copy(update={"axes": "coil,kz,shot,sample" if stack else None})
         if not settings.axes and values.dtype.kind == "c" and (names := _axes(array, values, cartesian, settings)):
             settings = settings.model_copy(update={"axes": ",".join(names)})
         return self.added_to(Container(Path("kspace"), [array])), settings

@@ -23,22 +23,20 @@ def fits_single_precision(values: np.ndarray) -> bool:
     return all((np.abs(part) <= np.finfo(np.float32).max).all() for part in (values.real, values.imag))
 
 
-def trajectory_points(trajectory: StoredArray, kspace: StoredArray) -> np.ndarray:
-    """kx + i ky, without the axes of length 1."""
+def trajectory_points(trajectory: StoredArray, kspace: StoredArray) -> tuple[np.ndarray, np.ndarray | None]:
+    """kx + i ky, and a third column unless it is zero. They lack the axes of length 1."""
     values = np.squeeze(trajectory.whole())
     if not fits_single_precision(values):
         raise InputError("the trajectory holds NaN or infinite values")
     if values.dtype.kind == "c" and trajectory.convention is not Convention.BART:
-        return values
+        return values, None
     ends = (0, -1) if trajectory.convention is Convention.BART else (-1, 0)
     options = [np.moveaxis(values.real, axis, 0) for axis in ends if values.ndim > 1 and values.shape[axis] in (2, 3)]
     if not options:
-        raise InputError(f"{trajectory} is no trajectory: that is (shot, sample, 2), or complex (shot, sample)")
+        raise InputError(f"{trajectory} is no trajectory: that is (shot, sample, 2 or 3), or complex (shot, sample)")
     # An axis of 2 or 3 shots can be mistaken for (kx, ky, kz). Prefer the choice that fits k-space and has kz = 0.
     kx, ky, *kz = min(options, key=lambda parts: (not set(parts.shape[1:]) <= set(long_axes(kspace)), parts[2:].any()))
-    if np.any(kz):
-        raise InputError("the trajectory's third column is not zero, and only 2D trajectories are reconstructed")
-    return kx + 1j * ky
+    return kx + 1j * ky, kz[0] if np.any(kz) else None
 
 
 @dataclass(frozen=True)

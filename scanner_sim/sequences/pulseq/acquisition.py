@@ -86,7 +86,7 @@ class Acquisition:
         volume = np.ptp(kz) * max(thickness_m, depth_m or 0) > _ENCODED_CYCLES
         self._layouts = self._find_layouts(paths, normal, size_m, volume)
         self.layout = self._layouts[0]
-        self.axes = np.vstack([self.layout.axes, normal])
+        self.axes = np.vstack([self.layout.axes[:2], normal])
         if all(map(misses_centre, paths)):
             self._tell("no readout passes through the centre of k-space; check the prephasers and crushers")
         if self.layout.lines is None and size_m is None:
@@ -106,7 +106,7 @@ class Acquisition:
         if layout.columns is not None or flagged(self.headers[readouts], Flag.NOISE).any():
             return None
         k_per_m = np.stack([echo.k_per_m for echo in self.echoes[readouts]]) @ layout.axes.T
-        trajectory = (k_per_m * [axis.recon_fov_m / axis.recon for axis in (layout.x, layout.y)]).astype(np.float32)
+        trajectory = (k_per_m * [axis.recon_fov_m / axis.recon for axis in layout.sides]).astype(np.float32)
         return trajectory if layout.lines is None else np.stack([self._kx(path[:, :1]) for path in trajectory])
 
     def _tell(self, text: str, level: Literal["info", "warning"] = "warning") -> None:
@@ -138,8 +138,8 @@ class Acquisition:
             return [find_layout(paths, normal, size_m, volume)]
         with suppress(InputError):
             reference = find_layout(self.paths[own], normal, size_m, volume)
-        image = find_layout(paths, normal, size_m, volume, reference.axes if reference else None)
-        if reference and reference.lines is not None and np.allclose(reference.axes, image.axes, atol=1e-3):
+        image = find_layout(paths, normal, size_m, volume, reference.axes[:2] if reference else None)
+        if reference and reference.lines is not None and np.allclose(reference.axes, image.axes[:2], atol=1e-3):
             self._tell(f"{own.sum()} Cartesian lines are sent as a reference scan, and make no image", "info")
             return [image, reference]
         self._tell(f"{own.sum()} lines fit neither the image nor a reference scan, and are sent as dummy scans")

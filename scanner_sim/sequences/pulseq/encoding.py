@@ -14,7 +14,6 @@ from scanner_sim.sequences.pulseq.paths import Paths
 
 _LANDMARKS = 5
 _MOST_LINES = 1 << 20
-_DIRECTIONS = np.array([[1, 0, 1], [0, 1, 1]])
 
 
 def encode_lines(
@@ -141,12 +140,15 @@ def encode_shots(
     headers: np.ndarray, echoes: list[Echo], paths: Paths, layout: KspaceLayout, notices: list[Notice]
 ) -> dict[str, Any]:
     """Fills in the headers of a non-Cartesian scan, and returns the fields of its Encoding."""
-    to_cells = layout.axes.T * (layout.x.recon_fov_m, layout.y.recon_fov_m)
-    headers["center_sample"] = paths.each(lambda path: np.hypot(*(path @ to_cells).T).argmin())
+    to_cells = layout.axes.T * [side.recon_fov_m for side in layout.sides]
+    headers["center_sample"] = paths.each(lambda path: np.linalg.norm(path @ to_cells, axis=1).argmin())
+    imaging = ~flagged(headers, Flag.NOT_IMAGING)  # some of them may yet become dummy scans
     headers["idx"]["segment"] = 0  # the server takes segments as parts of one shot; here each readout has its number
     headers["flags"] &= ~Flag.ANY_CALIBRATION
+    directions = np.triu(np.ones((len(layout.axes),) * 2))
+    directions = np.hstack([np.eye(len(directions)), directions[:, 1:]])
     # Later echoes may be read backwards, so match them by moments, which ignore direction. Repetitions match by points.
-    moments = paths.each(lambda path: [*path.mean(axis=0) @ to_cells, *np.abs(path @ to_cells @ _DIRECTIONS).mean(0)])
+    moments = paths.each(lambda path: [*path.mean(axis=0) @ to_cells, *np.abs(path @ to_cells @ directions).mean(0)])
     count_echoes(headers, echoes, _row_ids(moments))
     landmarks = paths.each(lambda path: (path[np.linspace(0, len(path) - 1, _LANDMARKS, dtype=int)] @ to_cells).ravel())
     paths_of, labels = _row_ids(landmarks), label_values(echoes, "LIN")
@@ -155,14 +157,31 @@ def encode_shots(
         paths_of = _row_ids(np.column_stack([paths_of, labels]))
     _count_repetitions(headers, paths_of, notices)
 
-    counts = set()
+    counts, steps, counters = set(), _count_partitions(headers, imaging, layout), headers["idx"]
     for members in frames(headers):
-        for average in np.unique(headers["idx"]["average"][members]):
-            own = members[headers["idx"]["average"][members] == average]
-            headers["idx"][LINE][own] = np.arange(len(own))
+        turns = counters["average"][members].astype(int) << 16 | counters[PARTITION][members]
+        for turn in np.unique(turns):
+            own = members[turns == turn]
+            counters[LINE][own] = np.arange(len(own)) & 0xFFFF
             counts.add(len(own))
-    kind = _kind(paths[~flagged(headers, Flag.NOT_IMAGING)], to_cells)
-    return {"limits": {LINE: Limit(maximum=counts.pop() - 1)} if len(counts) == 1 else {}, "trajectory": kind}
+    if len(counts) == 1 and max(counts) <= 0xFFFF:
+        steps[LINE] = Limit(maximum=counts.pop() - 1)
+    in_plane = to_cells if layout.partitions is None else to_cells[:, :2]
+    return {"limits": steps, "trajectory": _kind(paths[~flagged(headers, Flag.NOT_IMAGING)], in_plane)}
+
+
+def _count_partitions(headers: np.ndarray, imaging: np.ndarray, layout: KspaceLayout) -> dict[str, Limit]:
+    """For a stack whose partitions all have as many shots. The trajectory alone places those of any other volume."""
+    if layout.z is None:
+        return {}
+    if layout.partitions is None:
+        return {PARTITION: Limit()}
+    wanted = ~flagged(headers, Flag.NOT_IMAGING)
+    counted = layout.partitions[wanted[imaging]] + layout.z.encoded // 2
+    if np.ptp(np.bincount(counted - counted.min())):
+        return {PARTITION: Limit()}
+    headers["idx"][PARTITION][wanted] = counted
+    return {PARTITION: Limit(minimum=int(counted.min()), maximum=int(counted.max()), center=layout.z.encoded // 2)}
 
 
 def _row_ids(rows: np.ndarray) -> np.ndarray:
@@ -173,6 +192,6 @@ def _row_ids(rows: np.ndarray) -> np.ndarray:
 
 def _kind(paths: Paths, to_cells: np.ndarray) -> str:
     """MRD's name for them. `to_cells` turns k into cycles per FOV."""
-    if all(np.linalg.svd(path @ to_cells, compute_uv=False)[-1] < 0.1 * np.sqrt(len(path)) for path in paths):
+    if all(np.linalg.svd(path @ to_cells, compute_uv=False)[1:].sum() < 0.1 * np.sqrt(len(path)) for path in paths):
         return "radial"
     return "spiral" if (np.linalg.norm(paths.ends_per_m @ to_cells, axis=2).min(axis=1) < 2).all() else "other"

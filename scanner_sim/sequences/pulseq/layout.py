@@ -14,7 +14,6 @@ USUAL_THICKNESS_M = 0.005
 SAME_PER_M = 0.05
 
 _ON_GRID = 0.1  # of a step
-_NOT_A_GRID = "it encodes along the slice's normal too, and not on a grid; only Cartesian volumes are reconstructed"
 
 
 class NoImageError(InputError):
@@ -33,13 +32,18 @@ class Axis:
 
 @dataclass(frozen=True, eq=False)
 class KspaceLayout:
-    axes: np.ndarray  # (2, 3): the read and phase directions
+    axes: np.ndarray  # (2, 3): the read and phase directions; a volume of shots has the slice direction too
     x: Axis
     y: Axis
     lines: np.ndarray | None = None  # (readout,) in steps from ky = 0, if the readouts are lines
     columns: np.ndarray | None = None  # (readout, 2): each line's first and last step along kx, if it is on the grid
     z: Axis | None = None  # of a volume
     partitions: np.ndarray | None = None  # (readout,) in steps from kz = 0
+
+    @property
+    def sides(self) -> list[Axis]:
+        """Along each of `axes`."""
+        return [side for side in (self.x, self.y, self.z)[: len(self.axes)] if side]
 
 
 def slice_normal(gradients_hz_per_m: np.ndarray, paths: Paths) -> np.ndarray:
@@ -51,7 +55,7 @@ def slice_normal(gradients_hz_per_m: np.ndarray, paths: Paths) -> np.ndarray:
         lowest, highest = paths.bounds_per_m(np.eye(3))
         # A volume's readouts may span less of k-space than its partitions do.
         spread = highest.max(axis=0) - lowest.min(axis=0) + (highest - lowest).max(axis=0) * 1e3
-        return np.eye(3)[2 - int(spread[::-1].argmin())]
+        return np.eye(3)[2 if 2 * spread.min() >= spread[2] else 2 - int(spread[::-1].argmin())]
     directions = gradients_hz_per_m / np.linalg.norm(gradients_hz_per_m, axis=1, keepdims=True)
     if np.abs(directions @ directions[0]).min() < 0.999:
         raise InputError("its slices are not parallel; play each orientation from a file of its own")
@@ -88,18 +92,23 @@ def find_layout(
     """`paths` are the imaging readouts', and `fov_m` is along the file's x, y and z. Lines bring their own `axes`."""
     if not encodes_a_plane(paths, normal):
         raise NoImageError("it encodes fewer than two directions")
-    if (own := _line_axes(paths, normal)) is not None and (layout := _as_lines(paths, own, _along(fov_m, own))):
-        return _with_partitions(layout, paths, normal, fov_m) if volume else layout
-    if volume:
-        raise InputError(_NOT_A_GRID)
+    depth_m = None if fov_m is None else float(fov_m[np.abs(normal).argmax()])
+    partitions = _partitions(paths, normal, depth_m) if volume else None
+    own = _line_axes(paths, normal) if partitions or not volume else None
+    if own is not None and (layout := _as_lines(paths, own, _along(fov_m, own))):
+        return replace(layout, partitions=partitions[0], z=partitions[1]) if partitions else layout
     axes = _usual_axes(normal) if axes is None else axes
-    widths_m = _along(fov_m, axes) or (USUAL_FOV_M, USUAL_FOV_M)
+    widths_m: tuple[float, ...] = _along(fov_m, axes) or (USUAL_FOV_M, USUAL_FOV_M)
+    if volume:
+        axes, widths_m = np.vstack([axes, normal]), (*widths_m, depth_m or widths_m[0])
     reach = np.abs(paths.bounds_per_m(axes)).max(axis=(0, 1))
-    # The arms of a spiral, or a few spokes, do not end on both axes.
-    reach = np.full(2, reach.max()) if reach.min() > 0.8 * reach.max() else reach
+    # The arms of a spiral, or a few spokes, do not end on every axis.
+    reach = np.where(reach > 0.8 * (furthest := reach[: 2 if partitions else 3].max()), furthest, reach)
     sizes = [2 * max(1, math.ceil(k * width - 1e-3)) for k, width in zip(reach, widths_m, strict=True)]
-    x, y = (Axis(size, width, size, width) for size, width in zip(sizes, widths_m, strict=True))
-    return KspaceLayout(axes, x, y)
+    x, y, *z = (Axis(size, width, size, width) for size, width in zip(sizes, widths_m, strict=True))
+    if partitions:
+        return KspaceLayout(axes, x, y, z=partitions[1], partitions=partitions[0])
+    return KspaceLayout(axes, x, y, z=next(iter(z), None))
 
 
 def encodes_a_plane(paths: Paths, normal: np.ndarray) -> bool:
@@ -144,13 +153,12 @@ def _along(fov_m: np.ndarray | None, axes: np.ndarray) -> tuple[float, float] | 
     return None if fov_m is None else (float(fov_m[read]), float(fov_m[phase]))
 
 
-def _with_partitions(layout: KspaceLayout, paths: Paths, normal: np.ndarray, fov_m: np.ndarray | None) -> KspaceLayout:
+def _partitions(paths: Paths, normal: np.ndarray, depth_m: float | None) -> tuple[np.ndarray, Axis] | None:
+    """None unless each readout stays at one kz, and those lie on a grid."""
     lowest, highest = paths.bounds_per_m(normal[None])
-    depth_m = None if fov_m is None else float(fov_m[np.abs(normal).argmax()])
-    found = _phase_encoding(paths.ends_per_m[:, 0] @ normal, depth_m)
-    if found is None or (highest - lowest).max() > SAME_PER_M:
-        raise InputError(_NOT_A_GRID)
-    return replace(layout, partitions=found[0], z=found[1])
+    if (highest - lowest).max() > SAME_PER_M:
+        return None
+    return _phase_encoding(paths.ends_per_m[:, 0] @ normal, depth_m)
 
 
 def _phase_encoding(k_per_m: np.ndarray, fov_m: float | None) -> tuple[np.ndarray, Axis] | None:

@@ -129,7 +129,7 @@ class PulseqSequence:
             zip(kinds, echoes, headers["flags"] & Flag.NOT_IMAGING, strict=True)
         ):
             found[slabs(echo.shot), *kind, role, echo.adc.samples, echo.adc.dwell_s].append(index)
-        frames, (radii, samples) = [], acquisition.paths.nearest(acquisition.axes[:2])
+        frames, (radii, samples) = [], acquisition.paths.nearest(acquisition.axes[: 2 + self._volume])
         for key, members in found.items():
             sample = int(samples[members][radii[members].argmin()])
             echoes_s = np.array([echoes[index].adc.first_s for index in members]) + sample * key[-1]
@@ -172,7 +172,7 @@ class PulseqSequence:
         since_s = np.stack([echo.since_excitation_s for echo in echoes])
         shots = [echo.shot for echo in echoes if echo.shot]
         centre = np.linalg.norm(k_per_m[:, frame.echo_sample], axis=-1).argmin()
-        return Sampling(
+        sampling = Sampling(
             k_per_m,
             since_s,
             te_s=round(float(since_s[centre, frame.echo_sample]), 9),
@@ -181,10 +181,10 @@ class PulseqSequence:
             dephasing_s=np.stack([echo.dephasing_s for echo in echoes]) if echoes[centre].refocused else None,
             # The phase graph applies the RF phases, so with one the sampling keeps only the receiver's phase.
             phase_rad=np.stack([echo.adc.phase_rad if self._contrast else echo.phase_rad for echo in echoes]),
-            kz_per_m=np.array([echo.k_per_m[0] @ axes[2] for echo in echoes]) if self._volume else None,
             echo_sample=frame.echo_sample,
             central=self._central[frame.members],
         )
+        return sampling.with_kz(np.stack([echo.k_per_m @ axes[2] for echo in echoes])) if self._volume else sampling
 
     def _slabs(self, shot: EchoTrain | None) -> tuple[Slab, ...]:
         """The slabs that the excitation before an ADC selects. Residual signal from other slices is not simulated."""

@@ -162,7 +162,7 @@ def test_a_spirals_size_follows_from_its_pitch(tmp_path):
 
 @pytest.mark.parametrize(
     ("trajectory", "cause"),
-    [(TRAJECTORY[:, :-1], "wrong length"), (TRAJECTORY * np.nan, "NaN"), (np.ones((7, 40, 3)), "third column")],
+    [(TRAJECTORY[:, :-1], "wrong length"), (TRAJECTORY * np.nan, "NaN"), (np.ones((7, 40, 4)), "no trajectory")],
 )
 def test_a_bad_trajectory_is_refused(trajectory, cause, tmp_path):
     with pytest.raises(InputError, match=cause):
