@@ -4,6 +4,8 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
+import scanner_sim
+from protocol.support.hdf5.mrd_writer import MrdWriter
 from tests.support import PLUGINS, Server
 
 settings.register_profile(
@@ -46,3 +48,17 @@ def plugin_server():
     files = [f"--plugin={path}" for path in sorted((PLUGINS / "files").glob("*.py"))]
     with Server("--mrd", "127.0.0.1:0", *files) as running:
         yield running
+
+
+@pytest.fixture
+def replayed(server, tmp_path):
+    """Replays a header and batches of readouts from an MRD file."""
+
+    def replay(scan_header, *batches, **keywords):
+        writer = MrdWriter(tmp_path / "raw.h5", scan_header)
+        for batch in batches:
+            writer.write(batch)
+        writer.close()
+        return scanner_sim.replay(tmp_path / "raw.h5", server=server.address, **keywords)
+
+    return replay

@@ -161,7 +161,7 @@ def _at_another_fov(block: Kspace, ratios: np.ndarray, encoding: Encoding) -> Ks
     What lies outside the new FOV folds in along the phase axes and is cut off along the readout, as in the frame.
     """
     largest = encoding.encoded.matrix if encoding.has_lines else encoding.recon.matrix
-    data = block.data[span(block.mask.any(axis=(1, 2)))]
+    data = block.data[span(np.any(block.mask, axis=(1, 2)))]
     for axis, place in (X, 3), (Y, 2), (Z, 0):
         size, ratio = data.shape[place], ratios[axis]
         if abs(ratio - 1) > _SAME_FOV:

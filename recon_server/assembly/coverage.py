@@ -111,7 +111,7 @@ class Coverage:
     @property
     def repeats_lines(self) -> bool:
         """Whether most of its lines came more often than the header announces."""
-        return self._stated and 2 * np.count_nonzero(self._counts > self._visits) > np.count_nonzero(self._counts)
+        return self._stated and bool(2 * np.sum(self._counts > self._visits) > np.count_nonzero(self._counts))
 
     @property
     def flagged_once(self) -> bool:

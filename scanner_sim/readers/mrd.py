@@ -22,10 +22,10 @@ from scanner_sim.source import Block, Source
 
 def open_mrd_file(path: Path, settings: ReplaySettings) -> Source:
     reader = MrdReader(path, settings.group)
-    return _surveyed(reader.header, reader.headers(), lambda: reader, waveforms_apart=True)
+    return surveyed(reader.header, reader.headers(), lambda: reader, waveforms_apart=True)
 
 
-def _surveyed(
+def surveyed(
     stated: ScanHeader, chunks: Iterable[np.ndarray], signals: Signals, waveforms_apart: bool = False
 ) -> Source:
     """With the faults mended that the readouts' headers in `chunks` show."""
@@ -62,14 +62,14 @@ def open_mrd_stream(path: Path, settings: ReplaySettings) -> Source:
     header = next(items, None)
     if not isinstance(header, ScanHeader):
         raise InputError("the MRD stream has no XML header before its readouts")
-    chunks = [item.headers for item in items if isinstance(item, Readouts)]
+    chunks = [item.sized_headers() for item in items if isinstance(item, Readouts)]
     if not chunks:
         raise InputError("the MRD stream holds no readouts")
 
     def signals() -> Iterator[Readouts | Waveform]:
         return (item for item in stream_items(path) if isinstance(item, Readouts | Waveform))
 
-    return _surveyed(header, chunks, signals)
+    return surveyed(header, chunks, signals)
 
 
 def stream_items(path: Path, parse_headers: bool = True) -> Iterator[Item]:

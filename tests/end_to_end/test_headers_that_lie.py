@@ -10,7 +10,6 @@ import scanner_sim
 from protocol.errors import InputError, ScanError
 from protocol.header import Limit
 from protocol.mrd import xml
-from protocol.support.hdf5.mrd_writer import MrdWriter
 from tests.scans import STEP_1, STEP_2, ending, flag, header, joined, lines, send
 from tests.support import coil_images, error, rss, to_images, to_kspace, with_noise
 
@@ -37,18 +36,6 @@ def streamed(server):
         return recorder.series.magnitudes(), " ".join(recorder.notes)
 
     return scan
-
-
-@pytest.fixture
-def replayed(server, tmp_path):
-    def replay(scan_header, *batches, **keywords):
-        writer = MrdWriter(tmp_path / "raw.h5", scan_header)
-        for batch in batches:
-            writer.write(batch)
-        writer.close()
-        return scanner_sim.replay(tmp_path / "raw.h5", server=server.address, **keywords)
-
-    return replay
 
 
 def same(images, expected):

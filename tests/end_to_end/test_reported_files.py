@@ -10,7 +10,6 @@ import recon_server
 import scanner_sim
 from protocol.errors import InputError
 from protocol.header import Limit, Space
-from protocol.support.hdf5.mrd_writer import MrdWriter
 from tests import trajectories, trajectories_3d, volumes
 from tests.raw_files import twix_lines, twix_protocol, write_twix
 from tests.scans import STEP_1, STEP_2, flag, header, joined, lines, send
@@ -22,18 +21,6 @@ KSPACE, TRUTH = to_kspace(IMAGES), rss(IMAGES)
 ROWS = np.arange(SHAPE[0])
 CENTRAL = np.abs(ROWS - 20) < 5
 GAINS = np.array([1, 3, 0.5, 1, 2, 8])[:, None, None]
-
-
-@pytest.fixture
-def replayed(server, tmp_path):
-    def replay(scan_header, *batches, **keywords):
-        writer = MrdWriter(tmp_path / "raw.h5", scan_header)
-        for batch in batches:
-            writer.write(batch)
-        writer.close()
-        return scanner_sim.replay(tmp_path / "raw.h5", server=server.address, **keywords)
-
-    return replay
 
 
 @pytest.fixture

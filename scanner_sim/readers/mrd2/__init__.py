@@ -15,11 +15,10 @@ from protocol.data import Image, Readouts, Waveform
 from protocol.errors import InputError
 from protocol.mrd import xml
 from protocol.records import IMAGE_HEADER, READOUT_HEADER, TICK_S, WAVEFORM_HEADER
-from scanner_sim.readers.clock import clocked
 from scanner_sim.readers.images.common import image_source, require_sendable
+from scanner_sim.readers.mrd import surveyed
 from scanner_sim.readers.mrd2.yardl import Decoder, Member
 from scanner_sim.readers.settings import ReplaySettings
-from scanner_sim.readers.survey import with_true_limits
 from scanner_sim.source import Source
 
 Record = dict[str, Any]
@@ -63,10 +62,11 @@ def open_mrd2(path: Path, settings: ReplaySettings) -> Source:
             yield kind, item
 
     header = xml.parse_header(xml.header_document(_header(path)))
-    header = with_true_limits(header, (item.headers for item in _signals(counted()) if isinstance(item, Readouts)))
-    source = Source(header, lambda: clocked(_signals(_items(path)), header), kinds["readout"])
+    chunks = (item.sized_headers() for item in _signals(counted()) if isinstance(item, Readouts))
+    source = surveyed(header, chunks, lambda: _signals(_items(path)))
     others = kinds["image"] + kinds["other"]
-    return replace(source, notes=(f"{others} items are no readouts or waveforms, and are not sent",) * bool(others))
+    unsent = (f"{others} items are no readouts or waveforms, and are not sent",) * bool(others)
+    return replace(source, notes=source.notes + unsent)
 
 
 def _decoder(file: Any, path: Path) -> Decoder:

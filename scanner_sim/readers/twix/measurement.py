@@ -142,7 +142,7 @@ class Measurement:
 
     @property
     def noise_readouts(self) -> int:
-        return np.count_nonzero(self.flags & Flag.NOISE)
+        return int(np.count_nonzero(self.flags & Flag.NOISE))
 
     @cached_property
     def warnings(self) -> tuple[str, ...]:
