@@ -5,6 +5,7 @@ from __future__ import annotations  # so that `help` shows ArrayLike by its name
 import math
 import operator
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from numpy.typing import ArrayLike
 from protocol import limits
 from protocol.errors import InputError
 from recon_server.algorithms.interface import Algorithm, Estimate
+from recon_server.algorithms.off_resonance import FieldMaps
 from recon_server.assembly.assembled import Kspace
 from recon_server.assembly.shots import check_trajectory
 from recon_server.assembly.stacks import stacked, unstacked
@@ -21,6 +23,7 @@ from recon_server.frames.centre import Gap
 from recon_server.frames.inspection import NO_ECHO, Content, inspect
 from recon_server.frames.slabs import PlaneLayout, Slab
 from recon_server.images.reconstruction import Reconstruction, VolumeReconstruction
+from recon_server.numerics.fourier import resampled
 from recon_server.numerics.sampling import acquired
 from recon_server.pipeline import SlabCalibration, reconstruct_slab
 from recon_server.readouts.trajectory_units import ROUNDING
@@ -37,6 +40,8 @@ def reconstruct(
     shape: tuple[int, ...] | None = None,
     reference: ArrayLike | None = None,
     density: ArrayLike | None = None,
+    field_hz: ArrayLike | None = None,
+    sample_times_s: ArrayLike | None = None,
     **parameters: Any,
 ) -> Reconstruction:
     """Reconstruct one frame.
@@ -52,6 +57,8 @@ def reconstruct(
         shape: (y, x) or (z, y, x) of the image. Cartesian k-space is zero-filled to it; a trajectory needs it.
         reference: a separate, fully sampled calibration scan of the same FOV, as (coil, ky, kx) or (coil, kz, ky, kx).
         density: (shot, sample) density weights, in place of computed ones.
+        field_hz: (y, x) or (z, y, x), the off-resonance to correct, at any resolution over the image's FOV.
+        sample_times_s: with `field_hz`, each sample's time from the echo. It broadcasts to one coil of `kspace`.
         parameters: the algorithm's.
 
     Raises:
@@ -83,7 +90,12 @@ def reconstruct(
         else:
             frame = Frame(samples, acquired(samples), samples.shape[1:], reference=block)
             slab = Slab.of(frame, frame.shape if shape is None else _image_shape(shape, "yx"))
-        planes = reconstruct_slab(SlabCalibration(recipe, slab), slab, lambda plane: plane, first=True)
+        fields = None
+        if field_hz is not None or sample_times_s is not None or recipe.common.b0_correction:
+            slab, fields = _in_field(slab, field_hz, sample_times_s, samples.shape[1:])
+        planes = reconstruct_slab(
+            SlabCalibration(recipe, slab, field_maps=fields), slab, lambda plane: plane, first=True
+        )
     if not planes:
         raise InputError("the algorithm returned Feedback and no Estimate, and there is no scan to steer", "algorithm")
     result = VolumeReconstruction(planes, slab.layout, slab.kspace) if volume else planes[0]
@@ -91,6 +103,35 @@ def reconstruct(
     result.warnings += [*found.warnings, *[NO_ECHO] * (found.content is Content.NOISE)]
     result.warnings += [notice.text for notice in gap.notices] if gap and gap.doubtful else []
     return result
+
+
+def _in_field(
+    slab: Slab, field_hz: ArrayLike | None, sample_times_s: ArrayLike | None, samples: tuple[int, ...]
+) -> tuple[Slab, FieldMaps]:
+    """The slab with its samples' times, and each plane's part of the field."""
+    if field_hz is None or sample_times_s is None:
+        raise InputError("to correct off-resonance in an array, give both field_hz and sample_times_s")
+    field, times = _numbers(field_hz, "field_hz", np.float32), _numbers(sample_times_s, "sample_times_s", np.float32)
+    size, mask, axes = slab.layout.cropped, slab.kspace.mask, slab.layout.axes
+    if field.ndim != 2 + (size[0] > 1) or not field.size:
+        raise InputError(
+            f"field_hz has shape {field.shape}; expected the axes of the image, which is {size[size[0] == 1 :]}"
+        )
+    if not (np.isfinite(field).all() and np.isfinite(times).all()):
+        raise InputError("field_hz and sample_times_s must be finite; give masked pixels the value of their neighbours")
+    try:
+        times = np.broadcast_to(times, samples)
+    except ValueError:
+        raise InputError(f"sample_times_s has shape {times.shape}, which does not broadcast to {samples}") from None
+    if slab.kspace.trajectory is not None and times.shape[-2:] != mask.shape[1:]:  # the shots have been regrouped
+        if np.ptp(times.reshape(-1, samples[-1]), axis=0).any():
+            raise InputError("the shots of a stack must share their sample_times_s")
+        times = times.reshape(-1, samples[-1])[0]
+    slab = replace(slab, described=replace(slab.described, sample_times_s=np.broadcast_to(times, mask.shape)))
+    if field.ndim == len(slab[0].shape):
+        return slab, lambda index: field
+    planes = field.transpose(axes)
+    return slab, resampled(planes, (len(slab), *planes.shape[1:])).__getitem__
 
 
 def _volume(samples: np.ndarray, block: np.ndarray | None, shape: tuple[int, ...] | None, whole: bool) -> Slab:

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from protocol.data import Waveform
+from protocol.errors import InputError
 from protocol.header import ScanHeader
 from recon_server.numerics.sampling import calibration_region
 
@@ -48,6 +49,8 @@ class Frame:
     density: np.ndarray | None = None  # (shot, sample): the density weights that came with the scan
     reference: np.ndarray | None = None  # (coil, ky, kx): a fully sampled centre of k-space at the same FOV
     compression: np.ndarray | None = None  # (virtual coil, physical coil): the compression matrix, if any
+    # (y, x): with b0_correction and a trajectory, the off-resonance that the algorithm is to allow for
+    field_hz: np.ndarray | None = None
     # A bare array has none of the following.
     counters: Mapping[str, int] = field(default_factory=dict)  # repetition, set, phase, contrast and slice
     echo_time_s: float | None = None
@@ -63,6 +66,12 @@ class Frame:
     header: ScanHeader | None = field(default=None, repr=False)  # the scan's
     # Calibration results for a volume, computed early while its readouts were still arriving.
     _learned: Learned = field(default_factory=dict, repr=False)
+
+    def times_from_echo_s(self) -> np.ndarray:
+        """Shaped like the mask. An image that is corrected with these keeps the phase that it has at the echo."""
+        if self.sample_times_s is None:
+            raise InputError("off-resonance needs the samples' times, and the readouts state no dwell time")
+        return self.sample_times_s - np.float32(self.echo_time_s or 0)
 
     def calibration_data(self) -> np.ndarray:
         """(coil, ky, kx), fully sampled: the reference scan, or else a Cartesian frame's own centre."""

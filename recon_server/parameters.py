@@ -18,6 +18,9 @@ class CommonParameters(Options):
         description="Compress to this many coils; 0 turns it off; by default only for parallel imaging",
     )
     ghost_correction: bool = Field(True, description="Correct EPI's Nyquist ghost")
+    b0_correction: bool = Field(
+        False, description="Correct off-resonance, by a field map from two echoes, a prescan or opposite EPI blips"
+    )
     gradient_delay_s: float | None = Field(
         None,
         ge=-1e-4,

@@ -22,11 +22,12 @@ from protocol.errors import InputError
 from protocol.feedback import Feedback
 from protocol.header import ScanHeader
 from protocol.messages import Notice
-from recon_server.algorithms import auto
+from recon_server.algorithms import auto, off_resonance
 from recon_server.algorithms.chain import Chain, Send, ignore
 from recon_server.algorithms.interface import Estimate
-from recon_server.assembly.assembled import AssembledFrame
+from recon_server.assembly.assembled import AssembledFrame, FieldSource
 from recon_server.assembly.assembler import Assembler
+from recon_server.assembly.field_sources import FieldSources
 from recon_server.frame import Frame, Learned
 from recon_server.frames.cutter import Cutter, early_planes
 from recon_server.frames.slabs import Slab
@@ -36,6 +37,7 @@ from recon_server.images.outcome import Outcome, PlaneImage, make_outcome
 from recon_server.images.reconstruction import Reconstruction, reconstructions
 from recon_server.images.steps.running import ConfiguredStep, run_step
 from recon_server.numerics.coils import principal_coil
+from recon_server.numerics.fourier import resampled
 from recon_server.readouts.framing import in_frames_of, partitions_per_shot
 from recon_server.readouts.look_ahead import with_true_trajectory
 from recon_server.readouts.preparer import Preparer
@@ -64,17 +66,21 @@ def assemble(
     prepare = Preparer(header, recipe.common, notify)
     sorter = Sorter(header, recipe.common, notify, hold) if recipe.common.gating else None
     header = sorter.header if sorter else header
-    assembler = Assembler(header, recipe.common, notify, recipe.needs_calibration, announce, hold)
+    fields = FieldSources(header, recipe.common.b0_correction)
+    assembler = Assembler(
+        header, recipe.common, notify, recipe.needs_calibration, announce, lambda nbytes: hold(nbytes + fields.nbytes)
+    )
     for item in items:
         if isinstance(item, Waveform):
             (sorter or assembler).add_waveform(item)
             continue
         for prepared in prepare(item):  # 1
+            fields.add_prescan(prepared)
             if rest := sorter.take(prepared) if sorter else prepared:
-                yield from assembler.add(rest)  # 2
+                yield from fields.add(assembler.add(rest))  # 2
     for readouts in sorter.frames() if sorter else ():
-        yield from assembler.add_whole_frame(readouts)
-    yield from assembler.finish()
+        yield from fields.add(assembler.add_whole_frame(readouts))
+    yield from fields.add(assembler.finish(), final=True)
 
 
 def reconstruct_frame(calibration: "Calibration", frame: AssembledFrame) -> Outcome:
@@ -189,25 +195,46 @@ class Calibration:
             self._cutter = Cutter(first, recipe.common, recipe.takes_volumes)
             slabs = self._cutter(first, learned)
             first_average = slabs[: len(slabs) // (1 + len(first.further_averages))]
-            self.slabs = [SlabCalibration(recipe, slab, unfold=not first.has_lost_lines) for slab in first_average]
+            source, unfold = first.field_source if recipe.common.b0_correction else None, not first.has_lost_lines
+            fields = self._field_maps(source, first_average) if source else [None] * len(first_average)
+            self.slabs = [SlabCalibration(recipe, slab, unfold, fields[n]) for n, slab in enumerate(first_average)]
         self._first_slabs = slabs
 
     def cut(self, frame: AssembledFrame) -> list[Slab]:
         first, self._first_slabs = self._first_slabs, []
-        return first if first and frame.calibrates else self._cutter(frame)
+        slabs = first if first and frame.calibrates else self._cutter(frame)
+        if frame.field_source and not self.recipe.common.b0_correction:
+            with suppress(InputError):  # a scan that did not ask for a field map must not fail by one
+                field_hz = self._field_maps(frame.field_source, slabs)[0](middle := len(slabs[0]) // 2)
+                slabs[0].notices = [*slabs[0].notices, *off_resonance.advice(field_hz, slabs[0][middle])]
+        return slabs
 
     def __getstate__(self) -> dict[str, object]:
         """Cutting the first frame again takes less time than sending it across a cluster."""
         return vars(self) | {"_first_slabs": []}
 
+    def _field_maps(self, source: FieldSource, slabs: list[Slab]) -> list[off_resonance.FieldMaps]:
+        # `auto` makes the images for a map, since the scan's own chain may drop their phase, or need a whole series.
+        calibrate = partial(_calibrated, replace(self.recipe, algorithms=()), auto.Context(len(slabs[0]) > 1))
+        return off_resonance.field_maps(source, self._cutter, slabs, calibrate)
+
 
 class SlabCalibration:
     """The calibrated algorithms of each plane."""
 
-    def __init__(self, recipe: Recipe, first: Slab, unfold: bool = True) -> None:
+    def __init__(
+        self, recipe: Recipe, first: Slab, unfold: bool = True, field_maps: off_resonance.FieldMaps | None = None
+    ) -> None:
         context, indices = auto.Context(len(first) > 1, unfold), first.calibration_plane_indices()
         distinct = sorted(set(indices))
-        chains = parallel_map(lambda index: _calibrated(recipe, context, first[index]), distinct)
+
+        def calibrate(index: int) -> Chain:
+            plane = first[index]
+            if field_maps:
+                plane = replace(plane, field_hz=resampled(field_maps(index), plane.shape).astype("f4"))
+            return _calibrated(recipe, context, plane)
+
+        chains = parallel_map(calibrate, distinct)
         self.chains = [chains[distinct.index(index)] for index in indices]
         # One virtual coil for all planes and frames, or the phase of a complex image would jump between them.
         phased = first.layout.cropped[0] > 1 or recipe.output == "complex"

@@ -13,6 +13,7 @@ from recon_server.algorithms.across_time.temporal import TEMPORAL
 from recon_server.algorithms.chain import ConfiguredAlgorithm
 from recon_server.algorithms.fft import FFT
 from recon_server.algorithms.interface import Algorithm, ReadWeights
+from recon_server.algorithms.noncartesian import SPIRAL_INTERP, SPIRAL_POLAR
 from recon_server.frame import Frame
 from recon_server.images.steps.interface import ImageStep
 from recon_server.images.steps.running import ConfiguredStep
@@ -114,6 +115,8 @@ class Recipe:
             fitting = ", ".join(each.name for each in registry.BUILT_IN if each.cartesian in (cartesian, None))
             kind = "Cartesian" if cartesian else "non-Cartesian"
             raise InputError(f"{leader.name} cannot reconstruct a {kind} scan; use auto, {fitting}", "algorithm")
+        if frame.field_hz is not None and leader in (SPIRAL_POLAR, SPIRAL_INTERP):
+            raise InputError(f"{leader.name} cannot correct off-resonance; gridding can", "algorithm")
         return self.algorithms
 
 

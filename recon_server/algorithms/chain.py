@@ -14,6 +14,7 @@ import numpy as np
 from protocol.errors import InputError, ScanError
 from protocol.feedback import Feedback
 from recon_server.algorithms.interface import Algorithm, Estimate, require_series
+from recon_server.algorithms.off_resonance import Undistortion
 from recon_server.calibration.quality import is_poorly_unfolded
 from recon_server.frame import Frame
 from recon_server.frames.compression import Compression
@@ -53,7 +54,9 @@ class Chain:
         virtual_coils: int | None,
         warnings: tuple[str, ...] = (),
     ) -> None:
-        """Every estimate gets the `warnings`."""
+        """Every estimate gets the `warnings`. The field map of `first` serves all frames."""
+        self._field_hz = None if first.trajectory is None else first.field_hz
+        self._undistort = None if first.field_hz is self._field_hz else Undistortion(first.field_hz)  # type: ignore[arg-type]
         self._warnings = warnings
         self._links, self._names = links, [link.algorithm.name for link in links]
         self.name, self._sampling = "+".join(self._names), _sampling(first)
@@ -63,7 +66,7 @@ class Chain:
         self.compression = Compression.fit(first, coils, bool(wanted))
         self._unfolds = links[0].algorithm.parallel and first.trajectory is None and first.mask.ndim == 2
         # What follows a method across time can only be calibrated once that has yielded.
-        frame = self.compression.compress(first)
+        frame = self._prepared(first)
         self._applied: list[Any] = [self._calibrate(0, frame)]
         for index, before in enumerate(links[:-1], 1):
             if before.algorithm.across_time or not (kept := _split(self._applied[-1](frame))[0]):
@@ -86,7 +89,10 @@ class Chain:
         steps = (_Step(self._prepared(frame), Estimate(warnings=self._warnings)) for frame in frames)
         for index in range(len(self._links)):
             steps = self._through(index, steps, judge and self._unfolds and not index, send)
-        return (None if step.dropped else step.estimate for step in steps)
+        return (None if step.dropped else self._finished(step) for step in steps)
+
+    def _finished(self, step: _Step) -> Estimate | None:
+        return self._undistort(step.estimate, step.frame) if self._undistort and step.estimate else step.estimate
 
     def _through(self, index: int, steps: Iterator[_Step], judge: bool, send: Send) -> Generator[_Step, None, None]:
         name, across_time, waiting = self._names[index], self._links[index].algorithm.across_time, deque[_Step]()
@@ -131,6 +137,8 @@ class Chain:
     def _prepared(self, frame: Frame) -> Frame:
         if (sampling := _sampling(frame)) != self._sampling:
             raise InputError(f"a slice that began with a frame {self._sampling} goes on with one {sampling}")
+        if frame.field_hz is not self._field_hz:
+            frame = replace(frame, field_hz=self._field_hz)
         return self.compression.compress(frame)
 
     def _calibrate(self, index: int, frame: Frame) -> Any:

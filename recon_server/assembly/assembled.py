@@ -40,6 +40,15 @@ class Kspace:
 
 
 @dataclass(frozen=True, eq=False)
+class FieldSource:
+    """What a slice's field map is made from: two of its frames, or two echoes of a prescan."""
+
+    delay_s: float | None  # from the first echo to the second; None for two frames of opposite blips
+    frames: tuple["AssembledFrame", ...] = ()
+    prescans: tuple[tuple[Kspace, Kspace], ...] = ()  # for each simultaneous slice
+
+
+@dataclass(frozen=True, eq=False)
 class AssembledFrame:
     kspace: Kspace
     scan: ScanHeader
@@ -53,6 +62,7 @@ class AssembledFrame:
     late: bool = False  # a newer frame of its series waits, and the client wants only current images
     reference: Kspace | None = None  # calibration data from a separate scan or from other frames
     bands: tuple["AssembledFrame", ...] = ()  # of a multiband group's first frame: its single-band references
+    field_source: FieldSource | None = None
     waveforms: tuple[Waveform, ...] = ()
     # The readouts that the client may forget once it has this frame's images, since no resume needs them.
     released: np.ndarray = field(default_factory=lambda: np.empty(0, np.int64))

@@ -6,7 +6,6 @@ from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
-import scipy
 
 from protocol.errors import ScanError
 from protocol.support.names import ByName
@@ -16,7 +15,7 @@ from recon_server.assembly.assembled import Kspace
 from recon_server.frame import Frame
 from recon_server.frames.slabs import PlaneLayout
 from recon_server.numerics.coils import combine_with_phase, magnitude_image, root_sum_of_squares
-from recon_server.numerics.fourier import resize, to_image, to_kspace
+from recon_server.numerics.fourier import resampled, resize, to_image, to_kspace
 
 Shape = tuple[int, int]
 
@@ -88,13 +87,7 @@ class Reconstruction:
         return to_image(resize(kspace, self._zero_filled))
 
     def _resample(self, values: np.ndarray) -> np.ndarray:
-        if values.shape != self._zero_filled:
-            axes = [
-                (np.arange(new) - new // 2) * old / new + old // 2
-                for old, new in zip(values.shape, self._zero_filled, strict=True)
-            ]
-            values = scipy.ndimage.map_coordinates(values, np.meshgrid(*axes, indexing="ij"), order=1, mode="nearest")
-        return np.ascontiguousarray(resize(values, self._cropped), np.float32)
+        return np.ascontiguousarray(resize(resampled(values, self._zero_filled), self._cropped), np.float32)
 
 
 def reconstructions(

@@ -57,6 +57,22 @@ def filtered(images: np.ndarray, response: np.ndarray, axes: Sequence[int] | Non
     return ifft(spectrum, axes, reuse=True)
 
 
+def filtered_with_mirrors(values: np.ndarray, response: np.ndarray) -> np.ndarray:
+    """A convolution of real values that are mirrored at their edges. `response` is over their cosine transform."""
+    return scipy.fft.idctn(scipy.fft.dctn(values) * response)
+
+
+def resampled(values: np.ndarray, shape: Sequence[int]) -> np.ndarray:
+    """A real map on another grid of the same FOV, by linear interpolation."""
+    for axis, (old, new) in enumerate(zip(values.shape, shape, strict=True)):
+        if old != new:
+            places = np.clip(positions(new) * old + old // 2, 0, old - 1)
+            lower = places.astype(int)
+            share = np.expand_dims(places - lower, tuple(range(1, values.ndim - axis)))
+            values = values.take(lower, axis) * (1 - share) + values.take(np.minimum(lower + 1, old - 1), axis) * share
+    return values
+
+
 def resize(array: np.ndarray, shape: Sequence[int]) -> np.ndarray:
     """Crop or zero-pad the last axes about their centres. A mere crop is a view."""
     if (current := array.shape[-len(shape) :]) == tuple(shape):

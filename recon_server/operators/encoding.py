@@ -1,4 +1,7 @@
-"""A frame's encoding model: A = √W F S, with the coil maps S, the Fourier transform F and each sample's weight W."""
+"""A frame's encoding model: A = √W F S, with the coil maps S, the Fourier transform F and each sample's weight W.
+
+F includes the off-resonance of a frame that has a field map.
+"""
 
 import math
 from collections.abc import Sequence
@@ -10,6 +13,7 @@ from recon_server.frame import Frame
 from recon_server.numerics.fourier import fast_length, fft, filtered, ifft, resize, to_image, to_kspace
 from recon_server.operators.linear import CoilMaps, Operator
 from recon_server.operators.nufft import Nufft, RoughNufft
+from recon_server.operators.off_resonance import OffResonance, padded
 from recon_server.runtime.threads import chunks, parallel_map
 
 _CACHED = 1 << 17  # samples that are transformed at once
@@ -27,7 +31,11 @@ def fourier_transform(frame: Frame, weights: np.ndarray, grid: Sequence[int], ro
     """√W F alone, for a method whose maps change. `rough` takes the `RoughNufft` for a plane."""
     if frame.trajectory is None:
         return CartesianFourier(weights, grid)
-    return NonUniformFourier(frame.trajectory, weights, grid, rough)
+    if frame.field_hz is None:
+        return NonUniformFourier(frame.trajectory, weights, grid, rough)
+    # The sum over off-resonance's terms is no more exact than the rough transform, which is three times as fast.
+    fourier, times_s = NonUniformFourier(frame.trajectory, weights, grid, len(grid) == 2), frame.times_from_echo_s()
+    return OffResonance(fourier, padded(frame.field_hz, grid), np.where(frame.mask, times_s, times_s[frame.mask][0]))
 
 
 class CartesianFourier(Operator):

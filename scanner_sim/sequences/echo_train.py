@@ -12,6 +12,7 @@ from protocol.records import LINE, Flag, new_readout_headers
 from scanner_sim.sequences.blocks import SequenceBlock
 from scanner_sim.sequences.diffusion import Refocusing
 from scanner_sim.sequences.excitation import FAST, SHARP, Excitation
+from scanner_sim.sequences.field_prescan import FieldPrescanSettings
 from scanner_sim.sequences.geometry import Geometry, Matrix
 from scanner_sim.sequences.hardware import infeasible
 from scanner_sim.sequences.line_pattern import LinePattern
@@ -26,7 +27,7 @@ _USUAL_DWELL_S = 2.5e-6
 _DWELL_STEP = 1.02
 
 
-class EpiSettings(PresetSettings, LinePattern, Geometry):
+class EpiSettings(FieldPrescanSettings, PresetSettings, LinePattern, Geometry):
     matrix: Matrix = Field((128, 128), description=Geometry.model_fields["matrix"].description)
     calibration: CalibrationMode = Field("separate", description=LinePattern.model_fields["calibration"].description)
     gradient_delay_s: GradientDelay = 1.5e-6
@@ -45,7 +46,9 @@ class EpiSettings(PresetSettings, LinePattern, Geometry):
     flip_angle_deg: float | None = Field(
         None, gt=0, le=90, description="Flip angle; by default 15, or 90 with a b-value"
     )
-    blips: Literal["up", "down"] = Field("up", description="Whether ky rises or falls; distortion follows it")
+    blips: Literal["up", "down", "alternating"] = Field(
+        "up", description="Whether ky rises, falls, or does each in turn over the repetitions; distortion follows it"
+    )
     shots: int = Field(1, ge=1, le=32, description="Interleaved shots of each frame, one TR apart")
     multiband: int = Field(1, ge=1, le=8, description="Slices excited together, shifted by 1/multiband of the FOV each")
     b_value_s_per_mm2: float | None = Field(None, ge=0, le=1e5, description="b-value; gives a diffusion spin echo")

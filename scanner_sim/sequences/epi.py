@@ -1,8 +1,9 @@
 """Echo-planar imaging: a frame from one excitation or a few, in lines of alternating polarity."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import product
+from itertools import cycle, product
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from protocol.records import LINE, Flag
 from scanner_sim.sequences.blocks import Played, make_timeline
 from scanner_sim.sequences.diffusion import Refocusing
 from scanner_sim.sequences.echo_train import NAVIGATORS, EpiSettings, Lobe, Train, design_lobe
+from scanner_sim.sequences.field_prescan import FieldPrescan
 from scanner_sim.sequences.interface import ReadoutGroup, frame_headers
 from scanner_sim.sequences.timing import stretched_s
 from scanner_sim.sequences.waveforms import shortest_lobes
@@ -33,18 +35,24 @@ class EchoPlanar:
             )
         if bands > 1 and settings.shots > 1:
             raise InputError("multiband needs shots=1", "shots")
-        self._pattern_count = settings.acceleration if settings.calibration == "interleaved" else 1
-        frames, shots = [settings.frame_lines(lines, turn) for turn in range(self._pattern_count)], settings.shots
+        directions = {"up": [1], "down": [-1], "alternating": [1, -1]}[settings.blips]
+        turns = settings.acceleration if settings.calibration == "interleaved" else 1
+        self._pattern_count = math.lcm(turns, len(directions))
+        frames, shots = (
+            [settings.frame_lines(lines, turn % turns) for turn in range(self._pattern_count)],
+            settings.shots,
+        )
         if min(len(pattern) for pattern, _ in frames) < 2 * shots:
             each = f" for each of shots={shots}" if shots > 1 else ""
             raise InputError(f"acceleration={settings.acceleration} keeps under 2 of the {lines} lines{each}", "matrix")
-        order = slice(None, None, 1 if settings.blips == "up" else -1)
         patterns = [
-            (own[order][n::shots], flags[order][n::shots], bands) for own, flags in frames for n in range(shots)
+            (own[::direction][n::shots], flags[::direction][n::shots], bands)
+            for (own, flags), direction in zip(frames, cycle(directions))
+            for n in range(shots)
         ]
         self._prescan = settings.calibration_mode == "separate"
         if self._prescan:
-            if not len(reference := settings.reference_lines(lines)[order]):
+            if not len(reference := settings.reference_lines(lines)[:: directions[0]]):
                 raise InputError(
                     "multiband needs calibration lines for its single-band references", "calibration_lines"
                 )
@@ -76,15 +84,23 @@ class EchoPlanar:
         counts = [len(train.headers) for train in trains]
         imaging = sum(counts[self._kind(*each)] for each in product(range(settings.repetitions), range(shots)))
         self.readout_count = imaging * self._groups + self._prescan * counts[-1] * settings.slices
+        self._field_prescan = FieldPrescan(settings) if settings.b0_prescan else None
+        if self._field_prescan:
+            self.header = self._field_prescan.added_to(self.header)
+            self.readout_count += self._field_prescan.readout_count
 
     def readout_groups(self) -> Iterator[ReadoutGroup]:
-        settings = self._settings
+        settings, ready_s = self._settings, 0.0
+        for group in self._field_prescan.readout_groups() if self._field_prescan else ():
+            ready_s = float(group.end_s[-1])
+            yield group
         prescans = settings.acquired_slices() if self._prescan else []
         for shot, index in enumerate(prescans):
             headers = self._trains[-1].headers.copy()
             headers["idx"]["slice"] = index
-            yield self._shot(-1, headers, shot * self._shot_s)
-        ready_s, indices = len(prescans) * self._shot_s, [n for n in settings.acquired_slices() if n < self._groups]
+            yield self._shot(-1, headers, ready_s + shot * self._shot_s)
+        ready_s += len(prescans) * self._shot_s
+        indices = [n for n in settings.acquired_slices() if n < self._groups]
         for repetition, shot, index in product(range(settings.repetitions), range(settings.shots), indices):
             kind, ends_frame = self._kind(repetition, shot), shot == settings.shots - 1
             ends_scan = ends_frame and (repetition, index) == (settings.repetitions - 1, indices[-1])

@@ -20,6 +20,7 @@ from protocol.records import LINE, PARTITION, new_readout_headers
 from scanner_sim.sequences.blocks import Played, SequenceBlock, make_timeline
 from scanner_sim.sequences.cartesian import SLAB_SHARE
 from scanner_sim.sequences.excitation import FAST, SLAB, Excitation
+from scanner_sim.sequences.field_prescan import FieldPrescan, FieldPrescanSettings
 from scanner_sim.sequences.geometry import SlabGeometry
 from scanner_sim.sequences.gre import BssfpSettings, GradientEcho, GreSettings, flip_ramp
 from scanner_sim.sequences.interface import Diagram, ReadoutGroup, frame_headers
@@ -36,7 +37,7 @@ _LONGEST_READOUT = 0xFFFF  # samples, as MRD counts them in 16 bits; a longer sh
 _PRESCAN_DWELL_S = 10e-6
 
 
-class RotatedSettings(PresetSettings, SlabGeometry):
+class RotatedSettings(FieldPrescanSettings, PresetSettings, SlabGeometry):
     acceleration: int = Field(1, ge=1, le=64, description="Acquire one in R of the interleaves or spokes")
     calibration: Literal["embedded", "separate"] = Field(
         "embedded", description="Calibrate on the scan's own centre of k-space, or add a Cartesian prescan"
@@ -181,7 +182,8 @@ class RotatedSequence:
         self._balanced = settings if isinstance(settings, BalancedSettings) else None
         self._segments = np.array_split(np.arange(path.samples), math.ceil(path.samples / _LONGEST_READOUT))
         self._pieces = lru_cache(1)(self._plan_frame)
-        self._prescan, self.triggered = _prescan(settings), settings.triggered
+        self._field_prescan = FieldPrescan(settings) if settings.b0_prescan else None  # it calibrates the coils too
+        self._prescan, self.triggered = None if self._field_prescan else _prescan(settings), settings.triggered
 
         self._headers = headers = new_readout_headers(len(partitions) * len(self._segments))
         shot, headers["idx"]["segment"] = np.divmod(np.arange(len(headers)), len(self._segments))
@@ -196,7 +198,7 @@ class RotatedSequence:
             limits=counters | settings.series_limits,
             trajectory=name,
             trajectory_units="cycles_per_pixel",
-            calibration="separate" if self._prescan else None,
+            calibration="separate" if self._prescan or self._field_prescan else None,
         )
         self.header = ScanHeader(
             encodings=(encoding, *(self._prescan.header.encodings if self._prescan else ())),
@@ -204,6 +206,8 @@ class RotatedSequence:
             te_s=(timing.te_s,),
             flip_angle_deg=settings.flip_angle_deg,
         )
+        if self._field_prescan:
+            self.header = self._field_prescan.added_to(self.header)
         self.readout_count = len(headers) * settings.slices * settings.repetitions
         self.readout_count += sum(len(shots.headers) for shots in self._reference_shots())
 
@@ -254,6 +258,8 @@ class RotatedSequence:
         return replace(frame, sampling=sampling, history=history, bands=(slab,))
 
     def _reference_shots(self) -> Iterator[ReadoutGroup]:
+        if self._field_prescan:
+            yield from self._field_prescan.readout_groups()
         for shots in self._prescan.prescan() if self._prescan else ():
             headers = shots.headers.copy()
             headers["encoding_space_ref"] = 1

@@ -68,7 +68,11 @@ def shared_lines(recent: Sequence[Frame]) -> Frame:
 def _joined_shots(recent: deque[Frame]) -> Frame:
     kspace = np.concatenate([each.kspace[:, each.mask] for each in recent], axis=1)[:, None]
     trajectory = np.concatenate([each.trajectory[each.mask] for each in recent if each.trajectory is not None])[None]
-    return Frame(kspace, np.ones(kspace.shape[1:], bool), recent[-1].shape, trajectory=trajectory)
+    joined = Frame(kspace, np.ones(kspace.shape[1:], bool), recent[-1].shape, trajectory=trajectory)
+    if (field_hz := recent[-1].field_hz) is None:
+        return joined
+    times_s = np.concatenate([each.times_from_echo_s()[each.mask] for each in recent])[None]
+    return replace(joined, field_hz=field_hz, sample_times_s=times_s)
 
 
 SLIDING_WINDOW = Algorithm(

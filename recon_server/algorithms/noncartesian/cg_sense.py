@@ -19,7 +19,7 @@ from recon_server.operators.nufft import warm_up
 from recon_server.runtime.cache import PlanCache
 from recon_server.solvers.conjugate_gradients import conjugate_gradients
 
-_TOLERANCE = 3e-4
+_TOLERANCE, _TOLERANCE_IN_A_FIELD = 3e-4, 2e-3  # the model of off-resonance is itself less exact
 _RINGS = 24
 _FAINTEST_SIGNAL = 0.1  # of the noise's power: less cannot be told from none
 
@@ -47,7 +47,7 @@ class CgSense:
             lambda guess: model.normal(guess) + filtered(guess, self._penalty),
             model.adjoint(np.sqrt(weights) * frame.kspace),
             iterations=self._iterations,
-            tolerance=_TOLERANCE,
+            tolerance=_TOLERANCE if frame.field_hz is None else _TOLERANCE_IN_A_FIELD,
         )
         return Estimate(images=self._coils.shown(image, frame), warnings=self._coils.warnings)
 

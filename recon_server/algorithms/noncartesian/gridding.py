@@ -10,7 +10,8 @@ from recon_server.algorithms.noncartesian.corners import ClearCorners, CornerPar
 from recon_server.algorithms.noncartesian.half_density import ConjugateSymmetryFill
 from recon_server.frame import Frame
 from recon_server.operators.density import Density, Weighting, pattern
-from recon_server.operators.encoding import NonUniformFourier
+from recon_server.operators.encoding import fourier_transform
+from recon_server.operators.linear import Operator
 from recon_server.operators.nufft import warm_up
 from recon_server.runtime.cache import PlanCache
 from recon_server.runtime.threads import chunks
@@ -22,7 +23,7 @@ _ALIASED = "the image is aliased: k-space is undersampled, which sparse or cg-se
 class Gridding:
     def __init__(self, first: Frame, parameters: Options) -> None:
         self._weighting = Weighting(first)
-        self._plans: PlanCache[tuple[NonUniformFourier, Density]] = PlanCache()
+        self._plans: PlanCache[tuple[Operator, Density]] = PlanCache()
 
     def __call__(self, frame: Frame) -> Estimate:
         key = pattern(frame) if frame.density is None else np.append(pattern(frame), frame.density)
@@ -33,10 +34,9 @@ class Gridding:
             images=np.concatenate(images) if images[1:] else images[0], warnings=(_ALIASED,) * density.undersampled
         )
 
-    def _plan(self, frame: Frame) -> tuple[NonUniformFourier, Density]:
-        assert frame.trajectory is not None
+    def _plan(self, frame: Frame) -> tuple[Operator, Density]:
         density = self._weighting(frame)
-        return NonUniformFourier(frame.trajectory, density.weights, frame.shape), density
+        return fourier_transform(frame, density.weights, frame.shape), density
 
 
 GRIDDING = Algorithm(

@@ -94,6 +94,8 @@ class ConjugateSymmetryFill:
     def __init__(self, calibrate: Callable[[Frame, Any], Apply], first: Frame, parameters: MapParameters) -> None:
         spiral, given = find_spiral(first), parameters.maps
         self._active = spiral is not None and lacks_half(spiral, first.shape)
+        if self._active and first.field_hz is not None:
+            raise InputError("off-resonance breaks the symmetry that a half-density spiral needs", "b0_correction")
         if given is not None and not self._active:
             raise InputError("this method uses maps only for a half-density spiral; use cg-sense or sparse", "maps")
         known = given is not None or (self._active and first.reference is not None and not is_real(first))

@@ -10,6 +10,7 @@ from recon_server import Frame
 from recon_server.operators.encoding import CartesianFourier, NonUniformFourier, encoding
 from recon_server.operators.linear import CoilMaps
 from recon_server.operators.nufft import Nufft, RoughNufft
+from recon_server.operators.off_resonance import Distortion, OffResonance
 from recon_server.solvers.conjugate_gradients import conjugate_gradients
 from recon_server.solvers.proximal_gradients import proximal_gradients, stable_step
 from tests.support import ROOT, with_noise
@@ -39,8 +40,12 @@ def close(got, wanted):
     return np.linalg.norm(got.ravel() - wanted.ravel()) < 2e-3 * np.linalg.norm(wanted)
 
 
-def model(trajectory, samples, grid):
-    frame = Frame(random(3, *samples), np.ones(samples, bool), grid, trajectory=trajectory)
+def in_a_field(samples, shape):
+    return {"field_hz": 300 * points(*shape) + 900, "sample_times_s": 0.01 * points(*samples) + 0.03}
+
+
+def model(trajectory, samples, grid, **fields):
+    frame = Frame(random(3, *samples), np.ones(samples, bool), grid, trajectory=trajectory, **fields)
     return encoding(frame, random(2, 3, *grid), weights(*samples))
 
 
@@ -56,6 +61,10 @@ OPERATORS = {
     "non-uniform, 3D": (NonUniformFourier(points(5, 30, 3), weights(5, 30), (5, 9, 8)), (2, 5, 9, 8)),
     "a Cartesian frame's A": (model(None, (7, 10), (9, 12)), (2, 9, 12)),
     "a trajectory's A": (model(points(4, 40, 2), (4, 40), (9, 12)), (2, 9, 12)),
+    "the same in a field": (model(points(4, 40, 2), (4, 40), (9, 12), **in_a_field((4, 40), (7, 10))), (2, 9, 12)),
+    "that in 3D": (model(points(4, 40, 3), (4, 40), (5, 6, 7), **in_a_field((4, 40), (5, 6, 7))), (2, 5, 6, 7)),
+    "distortion": (Distortion(200 * points(9, 12), 0, 1e-3), (3, 9, 12)),
+    "distortion, 3D": (Distortion(200 * points(4, 9, 6), 2, -1e-3), (2, 4, 9, 6)),
 }
 
 
@@ -82,6 +91,27 @@ def test_the_rough_transform_is_about_a_percent_from_it(shape):
     k, images = points(200, 2), random(3, *shape)
     wanted = images.reshape(3, -1) @ direct_sum(k, shape).T
     assert np.linalg.norm(RoughNufft(k, shape).forward(images) - wanted) < 0.015 * np.linalg.norm(wanted)
+
+
+@pytest.mark.parametrize("duration_s", [0, 0.003, 0.05])
+def test_off_resonance_is_the_direct_sum(duration_s):
+    k, image, field_hz, times_s = (
+        points(1, 300, 2),
+        random(1, 9, 14),
+        300 * points(9, 14) + 900,
+        duration_s * points(1, 300),
+    )
+    terms = direct_sum(k, (9, 14)) * np.exp(-2j * np.pi * np.outer(times_s + 0.02, field_hz)) / np.sqrt(9 * 14)
+    found = OffResonance(NonUniformFourier(k, np.ones((1, 300)), (9, 14)), field_hz, times_s + 0.02).forward(image)
+    assert np.linalg.norm(found.ravel() - terms @ image.ravel()) < 0.03 * np.linalg.norm(found)
+
+
+@pytest.mark.parametrize("axis", [0, 1])
+def test_distortion_is_the_direct_sum(axis):
+    steps, image, field_hz = np.indices((9, 14)) - [[[4]], [[7]]], random(1, 9, 14), 300 * points(9, 14)
+    terms = direct_sum(np.stack([steps[1] / 14, steps[0] / 9], axis=-1), (9, 14)) / np.sqrt(9 * 14)
+    terms *= np.exp(-2j * np.pi * np.outer(steps[axis] * 1e-3, field_hz))
+    assert close(Distortion(field_hz, axis, 1e-3).forward(image), terms @ image.ravel())
 
 
 @pytest.mark.parametrize("shape", [(7, 10), (5, 6, 9)])
