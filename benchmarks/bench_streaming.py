@@ -22,5 +22,5 @@ def rows() -> Iterator[Row]:
 
         rounds = [(rate(zeromq), rate(mrd), bare_loop.frame_rate(kspace, _FRAMES)) for _ in range(_ROUNDS)]
         ours, over_mrd, bare = map(statistics.median, zip(*rounds, strict=True))
-        yield Row("Streaming `fft` frames", f"{ours:.0f}/s", f"a bare pyzmq loop, {bare:.0f}/s", ours / bare, 0.8)
+        yield Row("Streaming `fft` frames", f"{ours:.0f}/s", f"a bare pyzmq loop, {bare:.0f}/s", ours / bare, 0.85)
         yield Row("The same over MRD", f"{over_mrd:.0f}/s", f"our ZeroMQ endpoint, {ours:.0f}/s", over_mrd / ours, 0.8)

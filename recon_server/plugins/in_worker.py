@@ -107,10 +107,10 @@ def configure(
 ) -> tuple[Algorithm | ImageStep, Any]:
     plugin = _plugin(files, name)
     parameters = plugin.parameters.parse(values, "parameter")
-    if isinstance(plugin, Algorithm):
-        parameters = plugin.load(parameters, read_weights) if plugin.load else parameters
-        if plugin.warm_up:
-            plugin.warm_up()
+    if isinstance(plugin, Algorithm) and plugin.load:
+        parameters = plugin.load(parameters, read_weights)
+    if plugin.warm_up:
+        plugin.warm_up()
     return plugin, parameters
 
 

@@ -186,7 +186,8 @@ class UsersCode:
             return None
         kept = self._keep(part.name, self._on_cluster, in_worker.configure, name, values, self._read_weights)
         if isinstance(part, ImageStep):
-            return replace(part, apply=partial(_step_series if part.across_time else _step, kept), parameters=Options)
+            apply = partial(_step_series if part.across_time else _step, kept)
+            return replace(part, apply=apply, parameters=Options, warm_up=None)
         return replace(
             part,
             calibrate=partial(_calibrate, kept, part.across_time),

@@ -1,7 +1,7 @@
 """Mixed scans from several clients under seeded faults: `python -m tests.soak [--faults N] [--seed N]`.
 
 Every client that survives must get each image and each feedback once, bit for bit as in an undisturbed run, and the two
-servers that are never killed must stay flat in memory, threads and file descriptors. It exits with 1 if not.
+servers that are never killed must stay flat in memory, threads, file descriptors and processes. It exits with 1 if not.
 """
 
 import argparse
@@ -12,7 +12,7 @@ from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 
-from tests.soak.client import CLIENT, LINK, SERVER, WORKER, Scan
+from tests.soak.client import CLIENT, CRASH, HANG, LINK, SERVER, WORKER, Scan
 from tests.soak.lanes import Lane, ViolationError
 from tests.soak.targets import ClusterTarget, Target
 
@@ -34,9 +34,9 @@ SCANS = [
 ]
 # For each client, its server and its faults in a thousand. A restart costs seconds, so there are fewer of those.
 LANES = [
-    ("steady", {LINK: 230, CLIENT: 90}),
-    ("steady", {LINK: 230, CLIENT: 90}),
-    ("cluster", {LINK: 70, CLIENT: 30, WORKER: 40}),
+    ("steady", {LINK: 190, CLIENT: 90, CRASH: 30, HANG: 10}),
+    ("steady", {LINK: 190, CLIENT: 90, CRASH: 30, HANG: 10}),
+    ("cluster", {LINK: 50, CLIENT: 30, WORKER: 40, CRASH: 15, HANG: 5}),
     ("restarted", {LINK: 30, SERVER: 60}),
     ("restarted", {LINK: 100, CLIENT: 30}),
 ]
@@ -62,7 +62,7 @@ def growth(name, usages):
     return [
         f"{name}'s {field} grew from {before:.0f} to {after:.0f}"
         for field, before, after, allowed in zip(
-            usages[0]._fields, early, usages[-1], (MEMORY_GROWTH, 1, 1), strict=True
+            usages[0]._fields, early, usages[-1], (MEMORY_GROWTH, 1, 1, 1), strict=True
         )
         if after > allowed * before
     ]
@@ -99,7 +99,7 @@ def soak(faults, seed, seconds, stack):
 def report(lanes, usages):
     totals = {name: sum((lane.counts for lane in lanes if lane.target.name == name), Counter()) for name, _ in LANES}
     print(f"{'server':28}", *(f"{name:>10}" for name in [*totals, "all"]))
-    labels = {kind: kind for kind in (LINK, CLIENT, SERVER, WORKER)}
+    labels = {kind: kind for kind in (LINK, CLIENT, SERVER, WORKER, CRASH, HANG)}
     for key, label in (labels | {"scans": "scans that survived", "images": "their images, all equal"}).items():
         counts = [each[key] for each in totals.values()]
         print(f"{label:28}", *(f"{count:10}" for count in [*counts, sum(counts)]))

@@ -4,7 +4,7 @@ import hashlib
 import os
 import socket
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import psutil
@@ -17,6 +17,7 @@ from scanner_sim.run.runner import RunOptions, record_scan
 from scanner_sim.source import Block, Source
 
 LINK, CLIENT, SERVER, WORKER = "dropped links", "killed clients", "killed servers", "killed workers"
+CRASH, HANG = "crashing plug-ins", "hanging plug-ins"
 
 _BATCH = 16  # readouts; a fault can come between any two batches
 _RESUME_S = 90
@@ -29,6 +30,7 @@ class Scan:
     header: ScanHeader
     blocks: list[Block]
     steered: tuple[str, dict] | None = None  # a preset and its settings, to be played anew as feedback comes
+    parameters: dict = field(default_factory=dict)
 
     @classmethod
     def emulated(cls, name, preset, algorithm, settings):
@@ -92,7 +94,9 @@ def run(scan, address, pace, faults, parent):
     source = Source(scan.header, lambda: iter(scan.blocks))
     if scan.steered:  # only at full pace does feedback take effect at the same frame each time
         source, pace = emulate_preset(*scan.steered).steerable_source, "max"
-    options = RunOptions(algorithm=scan.algorithm, server=address, pace=pace, timeout_s=_RESUME_S)
+    options = RunOptions(
+        algorithm=scan.algorithm, parameters=scan.parameters, server=address, pace=pace, timeout_s=_RESUME_S
+    )
     try:
         record_scan(source, options, saboteur)
     except SpinwireError as error:

@@ -4,14 +4,21 @@ import multiprocessing
 import random
 import time
 from collections import Counter
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 
 from tests.soak import client
-from tests.soak.client import CLIENT, LINK, SERVER, WORKER, Fault
+from tests.soak.client import CLIENT, CRASH, HANG, LINK, SERVER, WORKER, Fault
 
 _MOST_PER_SCAN = 4
 _REAL_PACE = 0.25  # of the scans
 _SILENCE_S = 150
+_FAULTY = ("faulty", "faulty-series", "faulty-step", "faulty-steps", "faulty_module")
+_CAUSES = {
+    CRASH: {"segfault": "SIGSEGV", "orphan": "SIGABRT", "hard-exit": "status 4", "interrupt": "KeyboardInterrupt"},
+    HANG: {"hang": "did not return", "child": "did not return"},
+}
+_LEAVES_S = 1.5  # after which most clients of a hung plug-in are killed; the others wait for the server's limit
 
 _processes = multiprocessing.get_context("forkserver")
 _processes.set_forkserver_preload([client.__name__, "scanner_sim.links.zeromq"])
@@ -33,6 +40,10 @@ class Lane:
         """A fault that did not come about, such as one after its client's death, goes to the next scan."""
         left = Counter(kinds)
         while left and time.monotonic() < deadline:
+            if (kind := self._random.choice(sorted(left.elements()))) in _CAUSES:
+                self._run_faulty_plugin(kind)
+                left -= Counter([kind])
+                continue
             scan, before = self._random.choice(self._scans), self.counts.copy()
             pace = "real" if self._random.random() < _REAL_PACE else "max"
             faults = self._draw(left, scan, len(expected[scan.name]))
@@ -43,7 +54,8 @@ class Lane:
             left -= self.counts - before
 
     def _draw(self, left, scan, images):
-        kinds = self._random.sample(sorted(left.elements()), min(left.total(), self._random.randint(1, _MOST_PER_SCAN)))
+        kinds = sorted(kind for kind in left.elements() if kind not in _CAUSES)
+        kinds = self._random.sample(kinds, min(len(kinds), self._random.randint(1, _MOST_PER_SCAN)))
         # Dask gives up on a task that has seen several workers die.
         kinds = [kind for place, kind in enumerate(kinds) if kind in (LINK, SERVER) or kind not in kinds[:place]]
         points = [self._random.choice([("readouts", scan.readouts), ("images", images)]) for _ in kinds]
@@ -59,10 +71,25 @@ class Lane:
             raise ViolationError(f"of {len(expected)} images, {lacking.total()} lack; {extra.total()} others came")
         self.counts.update({"scans": 1, "images": len(images)})
 
-    def _run(self, scan, pace, faults):
-        """The digests of the images; None if the client was killed."""
-        if any(fault.kind == WORKER for fault in faults):
-            self.target.await_workers()
+    def _run_faulty_plugin(self, kind):
+        """Its scan must fail with the cause. Meanwhile other lanes use the same server."""
+        name, (fault, cause) = self._random.choice(_FAULTY), self._random.choice(list(_CAUSES[kind].items()))
+        leaves = kind == HANG and self._random.random() < 0.75
+        self.counts[kind] += 1
+        with self._client(replace(self._scans[0], algorithm=name, parameters={"fault": fault}), "max", []) as pipe:
+            if leaves and not pipe.poll(_LEAVES_S):
+                return
+            try:
+                _hear(pipe)
+                ending = "it ended well"
+            except ViolationError as error:
+                ending = str(error)
+        if cause not in ending:
+            raise ViolationError(f"{name} with the fault {fault} on {self.target.name}: {ending}")
+
+    @contextmanager
+    def _client(self, scan, pace, faults):
+        """The pipe to a client whose scan has been accepted. It is killed at the end."""
         here, there = _processes.Pipe()
         process = _processes.Process(target=client.run, args=(scan, self.target.address, pace, faults, there))
         with ExitStack() as stack, here:
@@ -72,6 +99,13 @@ class Lane:
                 stack.callback(process.join)
                 stack.callback(process.kill)
                 _hear(here)
+            yield here
+
+    def _run(self, scan, pace, faults):
+        """The digests of the images; None if the client was killed."""
+        if any(fault.kind == WORKER for fault in faults):
+            self.target.await_workers()
+        with self._client(scan, pace, faults) as here:
             while (message := _hear(here))[0] == "fault":
                 self.counts[kind := message[1]] += 1
                 if kind == CLIENT:

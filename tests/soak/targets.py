@@ -10,26 +10,27 @@ import distributed
 import psutil
 
 from tests.cluster import dask_cluster
-from tests.support import PLUGINS, Server, environment, fetch, free_port, wait_until
+from tests.support import PLUGINS, Server, environment, fetch, free_port, wait_until, workers_of
 
 _WORKERS = 2
 _PATIENCE_S = 90
+_HUNG_S = 10
 
 
 class Usage(NamedTuple):
     megabytes: float
     threads: int
     descriptors: int
+    processes: int
 
 
 class Target:
     def __init__(self, name, stack, *arguments):
         self.name, self.address = name, f"tcp://127.0.0.1:{free_port()}"
         self.turn = threading.Lock()  # a client cannot resume a scan that was never accepted, so no kill comes then
-        self._arguments, self._logs = (
-            ("--http", "127.0.0.1:0", "--plugin", PLUGINS / "files/across_time.py", *arguments),
-            [],
-        )
+        plugins = [f"--plugin={PLUGINS}/files/{name}.py" for name in ("across_time", "faulty", "faulty_module")]
+        self._arguments = ("--http", "127.0.0.1:0", "--plugin-timeout", _HUNG_S, *plugins, *arguments)
+        self._logs = []
         self._server = Server(*self._arguments, bind=self.address)
         stack.callback(lambda: self._server.__exit__())
 
@@ -43,15 +44,19 @@ class Target:
 
     @property
     def tracebacks(self):
-        return re.findall(r"^Traceback.*\n(?: .*\n)*.*", "\n".join([*self._logs, self._server.log]), re.MULTILINE)
+        """But those of plug-ins."""
+        entry = r"(?:^Traceback|unexpected error).*\n(?: .*\n)*.*"
+        return re.findall(entry, "\n".join([*self._logs, self._server.log]), re.MULTILINE)
 
     def usage_at_rest(self):
         """Once it has noticed that all clients are gone, and their threads have had a moment to end."""
         wait_until(self._idle, _PATIENCE_S)
+        wait_until(lambda: workers_of(self._server.process.pid), _PATIENCE_S)  # the spare
         process, samples = psutil.Process(self._server.process.pid), []
         for _ in range(10):
             time.sleep(0.05)
-            samples.append(Usage(process.memory_info().rss / 1e6, process.num_threads(), process.num_fds()))
+            own = process.memory_info().rss / 1e6, process.num_threads(), process.num_fds()
+            samples.append(Usage(*own, len(process.children(recursive=True))))
         return Usage(*map(min, zip(*samples, strict=True)))
 
     def _idle(self):
