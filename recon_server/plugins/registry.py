@@ -59,7 +59,7 @@ def everything() -> dict[str, Plugin]:
                 raise TypeError("it is neither a recon_server.Algorithm nor an ImageStep")
             _add(found, plugin.name, plugin)
             _loaded.add(plugin.name.lower())
-        except Exception as error:  # one broken plug-in must not take the others down
+        except (Exception, SystemExit) as error:  # one broken plug-in must not take the others down
             log.warning("the algorithm plug-in %s was skipped: %s", entry.value, error)
     return found
 

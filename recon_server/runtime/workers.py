@@ -12,6 +12,7 @@ import subprocess
 import sys
 import threading
 import time
+import traceback
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager, suppress
 from copy import copy
@@ -99,8 +100,8 @@ class Worker:
         with self._channel() as channel:
             channel.while_waiting = while_waiting
             channel.send((function, arguments))
+            self.watch(0.0)  # while the worker is busy anyway
             result, error = channel.receive()
-            self.watch(0.0)
         if error:
             raise error
         return result
@@ -149,6 +150,7 @@ class Worker:
         try:
             yield (channel := channel or Channel.offered_on(self._control))
         except BaseException as problem:
+            traceback.clear_frames(problem.__traceback__)  # they hold views of the shared memory
             with self._lock:
                 self.close(self._death(problem) if isinstance(problem, EOFError | OSError) else problem)
                 raise copy(self._ended or problem) from None
