@@ -70,7 +70,10 @@ if AVAILABLE:
 
 
 class Worker:
-    """Several threads may call it at once, and each call then has a thread in the worker."""
+    """Several threads may call it at once, and each call then has a thread in the worker.
+
+    The first call runs alone and on the main thread, which the import of some libraries needs.
+    """
 
     def __init__(self, preload: str = __name__) -> None:
         """Does not wait for the process. The module `preload` is imported once for all workers."""
@@ -80,9 +83,9 @@ class Worker:
             _forks.request(preload, [lifeline.fileno(), control.fileno(), self._stacks.fileno()])
         self.watch: Callable[[float], None] = lambda seconds: None  # is told how long a call has taken, and may raise
         self.stack = ""  # where its threads were, if it ended during a call
-        self._lock = threading.RLock()
+        self._lock = threading.Condition()
         self._idle: list[Channel] = []
-        self._calls = 0
+        self._calls, self._has_answered = 0, False
         self._reports: list[int] = []  # the fork server's: its id, and later its exit status
         self._bare_bytes: int | None = None
         self._ended: BaseException | None = None
@@ -143,6 +146,7 @@ class Worker:
     def _channel(self) -> Iterator[Channel]:
         """A failure leaves a message half sent or a reply still to come, and so ends the worker."""
         with self._lock:
+            self._lock.wait_for(lambda: self._has_answered or not self._calls)
             if self._ended:
                 raise copy(self._ended)
             self._calls += 1
@@ -156,7 +160,8 @@ class Worker:
                 raise copy(self._ended or problem) from None
         finally:
             with self._lock:
-                self._calls -= 1
+                self._calls, self._has_answered = self._calls - 1, True
+                self._lock.notify_all()
                 if channel and self._ended:
                     channel.close()
                 elif channel:
@@ -196,7 +201,7 @@ def in_child_process(function: Callable[..., T], *arguments: Any) -> T:
 
 
 def serve_calls(control: int, stacks: int) -> NoReturn:
-    """The life of a worker. Its first channel has the main thread, which signal handlers and some libraries need."""
+    """The life of a worker. Its first channel has the main thread."""
     for descriptor in control, stacks:
         os.set_inheritable(descriptor, False)
     faulthandler.enable(stacks)
