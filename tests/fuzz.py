@@ -1,9 +1,8 @@
-"""A long run of damaged input through every parser: `python -m tests.fuzz [CASES] [SEED] [PARSER ...]`.
+"""A long run of damaged input through every parser."""
 
-A file costs far more than a message, so each kind of file gets a thirtieth of the cases.
-"""
-
+import argparse
 import logging
+import math
 import resource
 import shutil
 import signal
@@ -32,6 +31,7 @@ _WIRES = {
     "ndarray": (damaged_bytes(_NDARRAY), parses_or_refuses),
 }
 _MEMORY_BYTES, _CPU_S = 1536 << 20, 10
+_FILE_COST = 30
 
 
 class TooSlow(BaseException):
@@ -74,18 +74,34 @@ def fuzz_file(target, cases, start):
     return len(faults)
 
 
-def main(cases=30_000, start=0, *names):
+def _count(text):
+    if not (text.isdecimal() and int(text)):
+        raise argparse.ArgumentTypeError(f"{text!r} is no count of at least 1")
+    return int(text)
+
+
+def main(arguments=None):
+    names = [*_WIRES, *TARGETS]
+    command = argparse.ArgumentParser("python -m tests.fuzz", description=__doc__, epilog=f"Parsers: {' '.join(names)}")
+    about = f"for each wire; a file costs far more, so each kind gets 1/{_FILE_COST} of them, and at least one"
+    command.add_argument("cases", nargs="?", type=_count, default=30_000, help=about)
+    command.add_argument("seed", nargs="?", type=int, default=0, help="of the first case")
+    command.add_argument("parser", nargs="*", help="by default all")
+    given = command.parse_args(arguments)
+    for name in sorted(set(given.parser) - set(names)):
+        command.error(f"unknown parser {name}; --help lists them")
+
     logging.disable()  # nibabel reports each field that it repairs
     signal.signal(signal.SIGPROF, _give_up)
     resource.setrlimit(resource.RLIMIT_DATA, (_MEMORY_BYTES, resource.getrlimit(resource.RLIMIT_DATA)[1]))
     faults = 0
-    for name in names or [*_WIRES, *TARGETS]:
+    for name in given.parser or names:
         if name in _WIRES:
-            fuzz_wire(name, int(cases), int(start))
+            fuzz_wire(name, given.cases, given.seed)
         else:
-            faults += fuzz_file(TARGETS[name], int(cases) // 30, int(start))
+            faults += fuzz_file(TARGETS[name], math.ceil(given.cases / _FILE_COST), given.seed)
     return bool(faults)
 
 
 if __name__ == "__main__":
-    sys.exit(main(*sys.argv[1:]))
+    sys.exit(main())

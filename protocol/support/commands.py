@@ -9,11 +9,10 @@ from typing import Annotated, ParamSpec
 import typer
 
 from protocol.errors import InputError, SpinwireError, printable
+from protocol.support.process import INTERRUPTED, interrupted
 from protocol.support.terminal import drop_unwritable_messages
 
 P = ParamSpec("P")
-
-INTERRUPTED = 130
 
 Plugins = Annotated[
     list[Path] | None,
@@ -60,7 +59,12 @@ def _reporting_errors(command: Callable[P, None]) -> Callable[P, None]:
     def run(*arguments: P.args, **options: P.kwargs) -> None:
         drop_unwritable_messages()
         try:
-            command(*arguments, **options)
+            try:
+                command(*arguments, **options)
+            except Exception:
+                if interrupted():
+                    raise KeyboardInterrupt from None
+                raise
         except SpinwireError as error:
             print(f"error: {printable(str(error))}", file=sys.stderr)
             raise typer.Exit(error.exit_status) from None

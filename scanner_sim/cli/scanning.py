@@ -1,6 +1,5 @@
 """`scanner-sim scan`, `replay`, `settings` and `demo`."""
 
-import signal
 from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
@@ -10,7 +9,7 @@ from typer import Argument, Option
 
 from protocol.limits import RESUME_TIMEOUT_S
 from protocol.support.commands import assignments
-from protocol.support.process import interrupt, speed_up_imports, stop_signals, tune_for_streaming
+from protocol.support.process import speed_up_imports, tune_for_streaming
 from scanner_sim.cli import options as o
 from scanner_sim.cli.hints import hinting_at_flags, warn_of_ending
 from scanner_sim.links.embedded import starting_server
@@ -90,14 +89,13 @@ def _run(
         from scanner_sim.run.runner import run_scan
 
         tune_for_streaming()
-        source, run = replay_request(file, given, options) if file else scan_request(sequence, given, options)
-        for number in stop_signals():
-            signal.signal(number, interrupt)  # like Ctrl-C, they save the images so far
-        if own_server:
-            run = replace(run, server=own_server(), plugins=(), timeout_s=run.for_link().timeout_s)
-        with progress(source.readout_count) as watcher:
+        with progress() as watcher:
+            source, run = replay_request(file, given, options) if file else scan_request(sequence, given, options)
+            if own_server:
+                run = replace(run, server=own_server(), plugins=(), timeout_s=run.for_link().timeout_s)
             result = run_scan(source, run, watcher)
-    print_result(result, as_json)
+            summary = result.summary()  # which draws the truth
+    print_result(result, summary, as_json)
 
 
 def settings(

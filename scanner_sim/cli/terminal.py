@@ -5,10 +5,12 @@ import re
 import sys
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from protocol.data import Image, Readouts
 from protocol.messages import Notice
+from protocol.support.process import interrupted
+from scanner_sim.progress import Activity, stoppable
 from scanner_sim.run.recorder import Recorder, Watcher
 from scanner_sim.run.result import ScanResult
 
@@ -41,11 +43,17 @@ class _Messages(Watcher):
 
 
 class _Bar(_Messages):
-    def __init__(self, bar: "Progress", total: int | None) -> None:
+    def __init__(self, bar: "Progress", activity: Activity) -> None:
         super().__init__()
-        self._bar, self._task, self._images = bar, bar.add_task("", total=total, images=0), 0
+        self._bar, self._activity, self._images = bar, activity, 0
+        self._task = bar.add_task("", total=None, images=0, activity=activity)
+
+    def started(self, recorder: Recorder) -> None:
+        super().started(recorder)
+        self._bar.update(self._task, total=recorder.source.readout_count if recorder.source else None)
 
     def readouts_sent(self, readouts: Readouts, end_s: float) -> None:
+        self._activity.clear()
         self._bar.advance(self._task, len(readouts))
 
     def image_received(self, image: Image, latency_s: float) -> None:
@@ -54,22 +62,24 @@ class _Bar(_Messages):
 
 
 @contextmanager
-def progress(readouts: int | None) -> Iterator[Watcher]:
-    if not sys.stderr.isatty():
-        with closing(_Messages()) as messages:
+def progress() -> Iterator[Watcher]:
+    """A terminal shows the readouts sent, and what is being prepared while none leave."""
+    with stoppable(interrupted, activity := Activity()):
+        if not sys.stderr.isatty():
+            with closing(_Messages()) as messages:
+                yield messages
+            return
+        from rich.console import Console
+        from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn
+
+        counts = MofNCompleteColumn(), "readouts, {task.fields[images]} images"
+        columns = BarColumn(), *counts, TimeElapsedColumn(), "{task.fields[activity]}"
+        bar = Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False)
+        with closing(_Bar(bar, activity)) as messages, bar:
             yield messages
-        return
-    from rich.console import Console
-    from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn
-
-    columns = BarColumn(), MofNCompleteColumn(), "readouts, {task.fields[images]} images", TimeElapsedColumn()
-    bar = Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False)
-    with closing(_Bar(bar, readouts)) as messages, bar:
-        yield messages
 
 
-def print_result(result: ScanResult, as_json: bool) -> None:
-    summary = result.summary()
+def print_result(result: ScanResult, summary: dict[str, Any], as_json: bool) -> None:
     if as_json:
         print(json.dumps(summary))
         return

@@ -11,7 +11,8 @@ from protocol.data import Image, Readouts
 from protocol.errors import SpinwireError
 from protocol.messages import Notice
 from protocol.records import Flag, ImageType, flagged
-from scanner_sim.run.recorder import ScanCancelledError, Watcher
+from scanner_sim.progress import ScanCancelledError
+from scanner_sim.run.recorder import Watcher
 from scanner_sim.run.runner import RunOptions, record_scan
 from scanner_sim.series import magnitude
 from scanner_sim.source import Source

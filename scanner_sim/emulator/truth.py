@@ -8,8 +8,9 @@ import threading
 from bisect import bisect_left
 from collections import defaultdict
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ from protocol.records import Flag, flagged, frame_keys
 from protocol.support.blas import single_threaded_blas
 from scanner_sim.emulator.subject import Course, Subject
 from scanner_sim.fourier import coil_images, true_magnitude
+from scanner_sim.progress import steps
 from scanner_sim.sequences.interface import ReadoutGroup, Sequence
 from scanner_sim.signal.motion import UNMOVED, Placement
 from scanner_sim.signal.pathways import Pathways
@@ -78,17 +80,31 @@ class IdealImages:
         """`with_phase` gives complex images in place of magnitudes, and is for a subject with one coil."""
         self._with_phase = with_phase
         self._encoding, self._subject, self._whitening = sequence.header.encoding, subject, whitening
-        # The sequence is played only as far as the image that is asked for, since a series may be very long.
-        self._remaining_groups, self._groups_to_cut = (self._play(sequence, noise_readouts) for _ in range(2))
+        self._from_the_start, self._ball = partial(self._play, sequence, noise_readouts), False
         self._views: dict[tuple[int, ...], _View] = {}
-        # By all counters but the repetition: the readouts so far, and the view of the first.
-        self._crossings: defaultdict[tuple[int, ...], list[_Crossing]] = defaultdict(list)
-        self._first_views: dict[tuple[int, ...], _View] = {}
-        self._cut_until, self._ball = 0, False
+        self._rewind()
         self._lock = threading.Lock()
         self._image = lru_cache(max(1, _IMAGES_KEPT // self._encoding.recon.matrix[2]))(self._draw)
         self._timed = lru_cache(_SAMPLINGS_KEPT)(self._timed_sampling)
         self._central = lru_cache(_SAMPLINGS_KEPT)(self._central_readouts)
+
+    def _rewind(self) -> None:
+        # The sequence is played only as far as the image that is asked for, since a series may be very long.
+        self._remaining_groups, self._groups_to_cut = self._from_the_start(), self._from_the_start()
+        # By all counters but the repetition: the readouts so far, and the view of the first.
+        self._crossings: defaultdict[tuple[int, ...], list[_Crossing]] = defaultdict(list)
+        self._first_views: dict[tuple[int, ...], _View] = {}
+        self._cut_until = 0
+
+    @contextmanager
+    def _playing(self) -> Iterator[None]:
+        """A generator that was interrupted cannot go on, so the next caller starts anew."""
+        with self._lock, single_threaded_blas:
+            try:
+                yield
+            except BaseException:
+                self._rewind()
+                raise
 
     def __call__(
         self, image_header: np.ndarray, pose: Pose | None = None, course: Course = _AS_PLANNED
@@ -107,7 +123,7 @@ class IdealImages:
 
     def _view(self, image_header: np.ndarray) -> _View | None:
         key = tuple(frame_keys(image_header).tolist())
-        with self._lock, single_threaded_blas:
+        with self._playing():
             while key not in self._views and (group := next(self._remaining_groups, None)):
                 self._add_views(group)
             return self._views.get(key) or self._view_of_slice(key[-1])
@@ -117,14 +133,17 @@ class IdealImages:
     ) -> np.ndarray | None:
         """For a frame of the slice's readouts with `scan_counter` from `first` to `last`, if any crosses k = 0."""
         key, first, last = tuple(frame_keys(image_header).tolist())[1:], first - course.added, last - course.added
-        with self._lock, single_threaded_blas:
+        with self._playing():
             while self._cut_until <= last and (group := next(self._groups_to_cut, None)):
                 self._add_crossings(group)
             known = self._crossings[key]
-            own = known[bisect_left(known, (first,)) : bisect_left(known, (last + 1,))]
-        if not own:
+            view, own = (
+                self._first_views.get(key),
+                known[bisect_left(known, (first,)) : bisect_left(known, (last + 1,))],
+            )
+        if not (view and own):
             return None
-        view, mean = self._first_views[key], np.mean([each.amplitudes for each in own], axis=0)
+        mean = np.mean([each.amplitudes for each in own], axis=0)
         levels = replace(view.pathways[0], amplitudes=np.broadcast_to(mean, view.pathways[0].amplitudes.shape))
         time_s = 0.0 if self._subject.still else float(np.mean([each.excited_s for each in own]))
         with single_threaded_blas:
@@ -243,7 +262,8 @@ class IdealImages:
         if self._ball:
             return self._within_ball([section(index * step_m) for index in indices], indices, view)
         folded = (indices[(indices - z + depth // 2) % encoded == 0] for z in range(depth))
-        return np.stack([self._plane_image([section(index * step_m) for index in own], view) for own in folded])
+        planes = steps(folded, "drawing the truth", depth)
+        return np.stack([self._plane_image([section(index * step_m) for index in own], view) for own in planes])
 
     def _within_ball(self, sections: list[tuple[Plane, Pathways]], indices: np.ndarray, view: _View) -> np.ndarray:
         """The volume as a 3D trajectory sees it. Along z too, nothing folds over."""

@@ -11,6 +11,7 @@ from typing import TypeVar
 import numpy as np
 
 from protocol import limits
+from scanner_sim.progress import abandon, background_thread
 from scanner_sim.source import Block, Item
 from scanner_sim.steering import Pause
 
@@ -23,6 +24,7 @@ _AHEAD = 2
 _POLL_S = 0.002
 _HEAD_START_S = 1.0
 _LONGEST_WAIT_S = 0.05
+_ENDING_S = 0.2
 
 
 def prefetched(
@@ -54,8 +56,7 @@ def prefetched(
             if isinstance(items, Generator):
                 items.close()
 
-    producer = threading.Thread(target=produce, name="source", daemon=True)
-    producer.start()
+    producer = background_thread(produce, "source", abandoned.is_set)
     try:
         start_by = time.perf_counter() + _HEAD_START_S * head_start
         while producer.is_alive() and not ready.full() and time.perf_counter() < start_by:
@@ -74,15 +75,14 @@ def prefetched(
             if isinstance(entry[0], Pause):
                 resumed.release()
     finally:
-        # Waited for, since a thread left inside a C library can crash the interpreter's exit.
         abandoned.set()
         resumed.release()
-        while producer.is_alive():
-            with suppress(queue.Empty):
+        with suppress(queue.Empty):  # which leaves room for the one item that it may still make
+            while True:
                 ready.get_nowait()
-            producer.join(_POLL_S)
-            if may_block:
-                break
+        producer.join(_POLL_S if may_block else _ENDING_S)
+        if not may_block:
+            abandon(producer)
 
 
 class Pacer:

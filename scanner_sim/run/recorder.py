@@ -7,9 +7,10 @@ from collections.abc import Callable
 import numpy as np
 
 from protocol.data import STEPS, TURNED, Image, Images, Readouts, Waveform
-from protocol.errors import ScanError, printable
+from protocol.errors import printable
 from protocol.feedback import Feedback
 from protocol.messages import Notice
+from scanner_sim.progress import ScanCancelledError, checkpoint
 from scanner_sim.run.accuracy import is_upright
 from scanner_sim.run.frame_log import Departure, FrameLog, Framing
 from scanner_sim.run.lateness import Lateness
@@ -50,10 +51,6 @@ class Watcher:
     def cancelled(self) -> bool:
         """Asked often; True stops the scan."""
         return False
-
-
-class ScanCancelledError(ScanError):
-    """The watcher stopped the scan."""
 
 
 class Recorder:
@@ -177,6 +174,7 @@ class Recorder:
 
     def waiting(self) -> None:
         self.waits += 1
+        checkpoint()
         if self._watcher.cancelled():
             raise ScanCancelledError("the scan was stopped")
 

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple
@@ -11,6 +10,7 @@ import numpy as np
 
 from protocol import limits
 from protocol.header import Space
+from scanner_sim.progress import THREADS, checkpoint, in_parallel
 from scanner_sim.signal.coils import Coils, UniformCoils
 from scanner_sim.signal.motion import GridInSubject
 from scanner_sim.signal.pathways import Pathways
@@ -23,8 +23,6 @@ from scanner_sim.signal.segmentation import Segmentation, terms_at
 from scanner_sim.signal.sites import Shares, Sites
 from scanner_sim.signal.tissues import Tissue
 from scanner_sim.signal.transforms import FreeTransform, LineTransform
-
-THREADS = 2  # enough to stay ahead of an echo train
 
 _FINENESS = 2
 _PLANS_KEPT = 4
@@ -105,6 +103,7 @@ class SignalModel:
 
     def section(self, grid: Grid, pathways: Pathways, pose: Pose) -> Section | None:
         """None if the plane misses the object."""
+        checkpoint()
         present, amounts = self._drawn(grid, pose)
         if not present:
             return None
@@ -155,8 +154,7 @@ class SignalModel:
         if len(groups) == 1 and self.coils.count >= THREADS:
             images = section.images(groups[0].segmentation)
             tasks = [(groups[0], images, slice(first, None, THREADS)) for first in range(THREADS)]
-        with ThreadPoolExecutor(THREADS) as pool:
-            list(pool.map(compute, *zip(*tasks, strict=True)))
+        list(in_parallel(compute, *zip(*tasks, strict=True)))
         if pathways.offsets_per_m.any():
             rows *= within_band(grid, self._paths(sampling, pathways))[:, None]
         return rows

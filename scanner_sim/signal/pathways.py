@@ -6,6 +6,7 @@ from typing import Self
 
 import numpy as np
 
+from scanner_sim.progress import steps
 from scanner_sim.signal.phase_graph import SAME_STATE, States
 from scanner_sim.signal.physics import Physics, phasor
 from scanner_sim.signal.sampling import Sampling
@@ -60,11 +61,12 @@ class Pathways:
         centres = sampling.k_per_m[:, sampling.echo_sample]
         own = np.column_stack([centres, np.zeros(len(centres)) if sampling.kz_per_m is None else sampling.kz_per_m])
         sweeps = sampling.k_per_m[:, probes] - centres[:, None]
-        strengths = [_expected_signal(states, sweep) for states, sweep in zip(echoes, sweeps, strict=True)]
+        what, total = "sorting the echoes", 2 * len(echoes)
+        strengths = [_expected_signal(*each) for each in steps(zip(echoes, sweeps, strict=True), what, total)]
         floor = _MIN_SHARE_OF_FRAME * max(each.max(initial=0) for each in strengths)
         rows = [
             (readout, path)
-            for readout, states in enumerate(echoes)
+            for readout, states in steps(enumerate(echoes), what, total, len(echoes))
             for path in _group_by_k(states, strengths[readout], floor)
         ]
         terms = max((len(path.places) for _, path in rows), default=1)

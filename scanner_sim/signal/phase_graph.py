@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
+from scanner_sim.progress import checkpoint
 from scanner_sim.signal.physics import Physics
 from scanner_sim.signal.rotations import kinds, paths_under, rotation
 from scanner_sim.signal.sites import Sites
@@ -80,6 +81,7 @@ class PhaseGraph:
         order = np.argsort(times_s, kind="stable")
         edges_s = np.concatenate([[timeline.start_s], times_s[order]])
         for event, interval in zip(order, _intervals(timeline.waveforms, edges_s), strict=True):
+            checkpoint()
             self._evolve(*interval)
             if event < len(acting):
                 self._pulse(*acting[event])

@@ -9,6 +9,7 @@ from collections.abc import Hashable, Iterator, Sequence
 
 import numpy as np
 
+from scanner_sim.progress import checkpoint
 from scanner_sim.signal.timeline import Pulse, Waveforms
 
 _FEWEST_STEPS = 64
@@ -31,6 +32,7 @@ def rotation(
 
     found = np.empty((2, len(points_m)), np.complex64)
     for start in range(0, len(points_m), count := _VALUES_AT_ONCE // steps + 1):
+        checkpoint()
         spins = slice(start, start + count)
         phases = 2 * np.pi * (k_per_m @ points_m[spins].T + np.outer(times_s, offsets_hz[spins] - pulse.frequency_hz))
         turns, flips = np.diff(phases, axis=0), np.outer(tips, transmit[spins])

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from protocol.header import Space
+from scanner_sim.progress import report
 from scanner_sim.signal.pathways import Pathways
 from scanner_sim.signal.phase_graph import PhaseGraph, States
 from scanner_sim.signal.physics import Physics, phasor
@@ -67,9 +68,10 @@ class _SlabSpins:
             self._timeline, echoes_s = history.timeline, history.timeline.echoes_s[self._slab]
             self._playing = zip(echoes_s.tolist(), self.graph.play(history.timeline, echoes_s), strict=True)
         # Frames may be interleaved in time, so the states of other frames' readouts are kept until asked for.
-        last_s = float(history.echoes_s.max())
+        first_s, last_s = float(history.echoes_s.min()), float(history.echoes_s.max())
         while last_s not in self._pending:
             time_s, states = next(self._playing)
+            report("following the magnetisation", max(0.0, time_s - first_s) / (last_s - first_s or 1))
             self._pending[time_s] = self._observable(states)
         return [self._pending.pop(time_s) for time_s in history.echoes_s.tolist()]
 

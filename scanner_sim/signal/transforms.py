@@ -10,6 +10,7 @@ import numpy as np
 import numpy.ma  # np.unique loads it; now is better than later, since a scan's own server is still starting
 import scipy
 
+from scanner_sim.progress import checkpoint
 from scanner_sim.signal.physics import phasor
 from scanner_sim.signal.sampling import Grid
 
@@ -48,6 +49,7 @@ class _Axis:
         for index, state in enumerate(states):
             modulated = state * self._before[:, None] if self._length else state
             for coil, sensitivity in enumerate(sensitivities):
+                checkpoint()
                 np.multiply(sensitivity, modulated, out=work[:size])
                 if self._length:
                     work[size:] = 0
@@ -109,6 +111,7 @@ class LineTransform:
             # A few readouts at a time, which keeps the work in the processor's cache.
             members = np.flatnonzero(self.patterns == index)
             for start in range(0, len(members), _READOUTS_AT_ONCE):
+                checkpoint()
                 some = members[start : start + _READOUTS_AT_ONCE]
                 own = profiles[lines[some]]
                 if self.mixing is not None:
@@ -138,6 +141,7 @@ class FreeTransform:
         samples = np.empty((readouts, len(states), len(sensitivities), length), np.complex64)
         for index, state in enumerate(states):
             for coil, sensitivity in enumerate(sensitivities):
+                checkpoint()
                 image = np.multiply(sensitivity, state, dtype=kind)
                 samples[:, index, coil] = plan.execute(image).reshape(readouts, length)
         yield np.arange(readouts), samples

@@ -4,13 +4,14 @@ Where kz changes during a readout, the volume is transformed at once.
 """
 
 import math
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from protocol import limits
-from scanner_sim.signal.model import THREADS, SignalModel, within_band
+from scanner_sim.progress import THREADS, checkpoint, in_parallel, report, steps
+from scanner_sim.signal.model import SignalModel, within_band
 from scanner_sim.signal.pathways import Pathways
 from scanner_sim.signal.physics import phasor
 from scanner_sim.signal.physiology import Pose
@@ -21,6 +22,7 @@ from scanner_sim.signal.timeline import Slab
 from scanner_sim.signal.transforms import FreeTransform, LineTransform
 
 _BYTES_AT_ONCE = 192 * limits.MIB
+_ACTIVITY = "simulating the volume"
 
 
 def plane_indices(model: SignalModel, slab: Slab, ideal: bool) -> np.ndarray:
@@ -69,8 +71,12 @@ def _add_planes(
     in_plane = _InPlane(model, slab, sampling, pathways, segmentation, pose)
     kz_per_m = sampling.kz_per_m[pathways.readouts] + pathways.offsets_per_m[:, 2]
     parts = math.ceil(len(offsets_m) * 8 * math.prod(in_plane.shape) / _BYTES_AT_ONCE)
-    for part_m in np.array_split(offsets_m, min(len(offsets_m), parts)):
-        for rows, planes in zip(in_plane.rows_by_path, in_plane(part_m), strict=True):
+    for part in np.array_split(np.arange(len(offsets_m)), min(len(offsets_m), parts)):
+        part_m = offsets_m[part]
+        signal = np.zeros((in_plane.shape[0], len(part), *in_plane.shape[1:]), np.complex64)
+        list(steps(in_parallel(in_plane.fill, part_m, signal.swapaxes(0, 1)), _ACTIVITY, len(offsets_m), part[0] + 1))
+        for rows, planes in zip(in_plane.rows_by_path, signal, strict=True):
+            checkpoint()
             factors = mixing[rows, :, None] * phasor(np.outer(kz_per_m[rows], part_m))[:, None, :, None]
             terms = factors.reshape(-1, planes.shape[0] * planes.shape[1]) @ planes.reshape(-1, coils * length)
             found = (terms.reshape(len(rows), -1, coils, length) * segmentation.sample_weights(rows)[:, :, None]).sum(1)
@@ -100,11 +106,12 @@ def _add_volume(
     weights = segmentation.sample_weights(np.arange(len(k_per_m))) / np.float32(math.sqrt(model.image.matrix[2]))
     weights = weights * within_band(grid, k_per_m[..., :2])[:, None]
     plane_bytes = 8 * math.prod(grid.shape) * (model.coils.count + len(segmentation.table))
-    parts = math.ceil(len(offsets_m) * plane_bytes / _BYTES_AT_ONCE)
-    for part_m in np.array_split(offsets_m, min(len(offsets_m), parts)):
+    parts = min(len(offsets_m), math.ceil(len(offsets_m) * plane_bytes / _BYTES_AT_ONCE))
+    for part, part_m in enumerate(np.array_split(offsets_m, parts)):
         coils = np.zeros((model.coils.count, len(part_m), *grid.shape), np.complex64)
         images = np.zeros((len(segmentation.table), *coils.shape[1:]), np.complex64)
         for z, offset_m in enumerate(part_m):
+            report(_ACTIVITY, (part + z / len(part_m) / 2) / parts)
             if section := model.section(grid.shifted(offset_m), pathways, pose):
                 coils[:, z], images[:, z] = (
                     section.coils,
@@ -112,17 +119,15 @@ def _add_volume(
                 )
         factors = weights * phasor(k_per_m[..., 2] * part_m[len(part_m) // 2])[:, None]
 
-        def add(
-            first: int, coils: np.ndarray = coils, images: np.ndarray = images, factors: np.ndarray = factors
-        ) -> None:
+        def add(first: int, part: int, coils: np.ndarray, images: np.ndarray, factors: np.ndarray) -> None:
             plan = finufft.Plan(2, coils.shape[1:], isign=-1, eps=3e-4, dtype="complex64", nthreads=1, upsampfac=1.25)
             plan.setpts(*angles)
             for coil in range(first, len(coils), THREADS):
+                report(_ACTIVITY, (part + 0.5 + coil / len(coils) / 2) / parts)
                 terms = (plan.execute(coils[coil] * image).reshape(k_per_m.shape[:2]) for image in images)
                 np.add.at(samples[:, coil], pathways.readouts, sum(map(np.multiply, terms, factors.swapaxes(0, 1))))
 
-        with ThreadPoolExecutor(THREADS) as pool:
-            list(pool.map(add, range(min(THREADS, len(coils)))))
+        list(in_parallel(partial(add, part=part, coils=coils, images=images, factors=factors), range(THREADS)))
 
 
 class _InPlane:
@@ -153,14 +158,8 @@ class _InPlane:
         self.rows_by_path = np.split(np.argsort(paths.ravel(), kind="stable"), np.cumsum(counts)[:-1])
         self.shape = len(firsts), len(segmentation.table), model.coils.count, length
 
-    def __call__(self, offsets_m: np.ndarray) -> np.ndarray:
-        """(path, plane, segment, coil, sample) of the planes at these distances from the slab's centre."""
-        planes = np.zeros((self.shape[0], len(offsets_m), *self.shape[1:]), np.complex64)
-        with ThreadPoolExecutor(THREADS) as pool:
-            list(pool.map(self._fill, offsets_m, planes.swapaxes(0, 1)))
-        return planes
-
-    def _fill(self, offset_m: float, signal: np.ndarray) -> None:
+    def fill(self, offset_m: float, signal: np.ndarray) -> None:
+        """With that of the plane at this distance from the slab's centre."""
         grid = self._grid.shifted(offset_m)
         if section := self._model.section(grid, self._pathways, self._pose):
             images = section.images(self._segmentation, layer_weights(self._pathways, offset_m))

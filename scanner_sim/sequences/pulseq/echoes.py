@@ -11,6 +11,7 @@ from typing import Self
 
 import numpy as np
 
+from scanner_sim.progress import steps
 from scanner_sim.sequences.pulseq.coherences import Coherence, Coherences
 from scanner_sim.sequences.pulseq.events import Adc, Events, StatedPulse
 from scanner_sim.sequences.pulseq.paths import KPath, PathMaker
@@ -114,7 +115,8 @@ def play(events: Events) -> list[Echo]:
     waiting = list(zip(events.pulses, pulses, waveforms.area_per_m(centres_s), strict=True))[::-1]
     starts_s = [adc.first_s for adc in events.adcs]
     may_refocus = False  # whether the last pulse is an excitation only by guess
-    for adc, areas_per_m in zip(events.adcs, waveforms.area_per_m(_landmarks_s(events.adcs)), strict=True):
+    landmarks = zip(events.adcs, waveforms.area_per_m(_landmarks_s(events.adcs)), strict=True)
+    for adc, areas_per_m in steps(landmarks, "finding the echoes", len(events.adcs)):
         while waiting and waiting[-1][1].centre_s < adc.first_s:
             stated, pulse, area_per_m = waiting.pop()
             phase_rad = pulse.phase_rad + float(np.angle(pulse.amplitude_hz * pulse.shape.samples.sum()))

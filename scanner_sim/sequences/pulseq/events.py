@@ -11,6 +11,7 @@ import numpy as np
 from protocol import limits
 from protocol.data import GAMMA_HZ_PER_T
 from protocol.errors import InputError, printable, unknown_name
+from scanner_sim.progress import steps
 from scanner_sim.sequences.pulseq.file import PLAYABLE_EXTENSIONS, Budget, Row, SeqFile, parse, read_text
 from scanner_sim.sequences.pulseq.gradients import SAME_TIME_S, BlockGradients, GradientPlayer
 from scanner_sim.sequences.pulseq.rf_shapes import RfShapes
@@ -123,7 +124,7 @@ class _Reader:
         start_s, samples, triggered = 0.0, 0, False
         if not (blocks := self._file.tables.get("BLOCKS")):
             raise InputError("it is cut off: it has no blocks")
-        for number, block in blocks.items():
+        for number, block in steps(blocks.items(), "timing the blocks", len(blocks)):
             extensions = self._extensions(block)
             for trigger in (
                 self._file.row(row, "extension TRIGGERS") for name, row in extensions if name == "TRIGGERS"
@@ -161,11 +162,11 @@ class _Reader:
         if (value_s := self._chosen_s.get(delay["name"].lower())) is None:
             self._soft_delays_s.setdefault(name, (block["duration"] * raster_s - offset_s) * factor)
             return block
-        self._soft_delays_s[name], steps = value_s, round((value_s / factor + offset_s) / raster_s)
-        if steps * raster_s < events_s - SAME_TIME_S:
+        self._soft_delays_s[name], duration = value_s, round((value_s / factor + offset_s) / raster_s)
+        if duration * raster_s < events_s - SAME_TIME_S:
             bound = f"at {'least' if factor > 0 else 'most'} {(events_s - offset_s) * factor:.6g} s"
             raise InputError(f"the soft delay {name}={value_s:g} does not fit: it must be {bound}", "soft_delays_s")
-        return block | {"duration": steps}
+        return block | {"duration": duration}
 
     def _duration_s(self, number: int, block: Row, events_s: float, start_s: float) -> float:
         if "duration" in block:

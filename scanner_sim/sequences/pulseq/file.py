@@ -13,6 +13,7 @@ import numpy as np
 
 from protocol import limits
 from protocol.errors import InputError, printable
+from scanner_sim.progress import steps
 
 _MOST_BYTES = 1024 * limits.MIB
 _MOST_SHAPE_SAMPLES = 1 << 24  # of all shapes together
@@ -123,7 +124,8 @@ def parse(text: str, version: str) -> SeqFile:
     if major != "1" or minor not in ("2", "3", "4", "5"):
         raise InputError("only the versions 1.2 to 1.5 can be read")
     file, section, shapes = SeqFile(int(minor), Budget(len(text))), "", list[str]()
-    for number, line in enumerate(text.splitlines(), 1):
+    lines = text.splitlines()
+    for number, line in enumerate(steps(lines, "reading the sequence", len(lines)), 1):
         if not (words := line.partition("#")[0].split()):
             continue
         try:

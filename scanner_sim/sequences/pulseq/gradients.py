@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from protocol.errors import InputError
+from scanner_sim.progress import checkpoint
 from scanner_sim.sequences.pulseq.file import Row, SeqFile
 from scanner_sim.signal.timeline import Ramps, Waveforms
 
@@ -120,6 +121,7 @@ class _LongRamps:
         return values.reshape(np.shape(times_s))
 
     def _make_stretch(self, index: int) -> Ramps:
+        checkpoint()
         (first, start_s), (stop, end_s) = self._spans[index]
         corners = self._joined(first, stop)
         before, after = np.searchsorted(corners[0], start_s, "right") - 1, np.searchsorted(corners[0], end_s)

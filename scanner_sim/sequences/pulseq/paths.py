@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from scanner_sim.progress import steps
 from scanner_sim.sequences.pulseq.events import Adc
 from scanner_sim.signal.timeline import Waveforms
 
@@ -80,7 +81,7 @@ class Paths:
         return cls(list(indices), of_readout)
 
     def __iter__(self) -> Iterator[np.ndarray]:
-        return (path.k_per_m for path in self.different)
+        return (path.k_per_m for path in steps(self.different, "measuring the trajectory", len(self.different)))
 
     def __getitem__(self, readouts: np.ndarray) -> Self:
         used, of_readout = np.unique(self.of_readout[readouts], return_inverse=True)

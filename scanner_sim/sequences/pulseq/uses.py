@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from scanner_sim.progress import checkpoint
 from scanner_sim.sequences.pulseq.events import Events, StatedPulse
 
 NO_GRADIENT_HZ_PER_M = 1.0
@@ -38,6 +39,7 @@ def pulses_with_uses(events: Events) -> list[StatedPulse]:
 
 def _likely_use(pulse: StatedPulse, events: Events) -> str:
     """Empty for a pulse that either refocuses or inverts."""
+    checkpoint()
     selective = np.linalg.norm(events.waveforms.at(pulse.centre_s)) > NO_GRADIENT_HZ_PER_M
     if not selective and abs(pulse.frequency_hz) > _SPECTRAL_OFFSET_HZ:
         return "saturation"
