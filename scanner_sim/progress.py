@@ -4,7 +4,7 @@ import atexit
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
 from dataclasses import dataclass, field
@@ -18,6 +18,7 @@ T = TypeVar("T")
 THREADS = 2  # enough to stay ahead of an echo train
 
 _WORTH_TELLING_S = 0.7
+_POLL_S = 0.05
 
 
 class ScanCancelledError(ScanError):
@@ -91,16 +92,32 @@ def in_parallel(function: Callable[..., T], *arguments: Iterable[Any]) -> Iterat
         pool.shutdown(wait=False, cancel_futures=True)
 
 
-def background_thread(work: Callable[[], None], name: str, stopped: Callable[[], bool]) -> threading.Thread:
-    """A started thread that reports to the caller's activity."""
+def background_thread(work: Callable[[], None], name: str, stopped: Callable[[], bool] = bool) -> threading.Thread:
+    """A started thread that reports and stops as the caller does, and also once `stopped` is true."""
     with stoppable(stopped):
         thread = threading.Thread(target=partial(copy_context().run, work), name=name, daemon=True)
     thread.start()
     return thread
 
 
+def awaited(work: Callable[[], T]) -> T:
+    """Its result. It runs on another thread, so that the caller stops at once, however far off a checkpoint is."""
+    outcome = Future[T]()
+
+    def run() -> None:
+        try:
+            outcome.set_result(work())
+        except BaseException as error:
+            outcome.set_exception(error)
+
+    abandon(background_thread(run, "preparation"))
+    while not wait([outcome], _POLL_S).done:
+        checkpoint()
+    return outcome.result()
+
+
 def abandon(thread: threading.Thread) -> None:
-    """Leaves a stopped thread to reach its checkpoint. Only the interpreter's exit waits for that."""
+    """Leaves a thread to reach its end or its checkpoint. Only the interpreter's exit waits for that."""
     _abandoned[:] = [each for each in (*_abandoned, thread) if each.is_alive()]
 
 

@@ -20,7 +20,7 @@ from starlette.staticfiles import StaticFiles
 from protocol.errors import InputError, SpinwireError, first_problem
 from scanner_sim.console.desk import Desk
 from scanner_sim.console.guard import SameOriginOnly, TokenError, has_token
-from scanner_sim.console.offers import DOWNLOADS, file_offer
+from scanner_sim.console.offers import DOWNLOADS
 from scanner_sim.console.orders import Order
 from scanner_sim.console.pictures import Selection
 from scanner_sim.console.run import Run
@@ -60,7 +60,7 @@ def make_app(desk: Desk, token: str) -> Starlette:
     async def offer(request: Request) -> Response:
         require_token(request)
         order = _validated(Order, await request.body()).model_copy(update={"file": request.path_params["name"]})
-        return JSONResponse(await run_in_threadpool(file_offer, order, desk.uploads))
+        return JSONResponse(await run_in_threadpool(desk.offer, order))
 
     async def start(request: Request) -> Response:
         order = _validated(Order, await request.body())
@@ -76,6 +76,10 @@ def make_app(desk: Desk, token: str) -> Starlette:
 
     def localizer(request: Request) -> Response:
         return _array(run_of(request).localizer.picture(request.path_params["view"]))
+
+    def stop_preparing(request: Request) -> Response:
+        desk.stop_preparing()
+        return JSONResponse({})
 
     def image(request: Request) -> Response:
         return _array(run_of(request).pictures.picture(_validated(Selection, dict(request.query_params))))
@@ -100,6 +104,8 @@ def make_app(desk: Desk, token: str) -> Starlette:
         Route("/api/form", lambda request: JSONResponse(desk.form(has_token(request, token)))),
         Route("/api/files/{name}", upload, methods=["PUT"]),
         Route("/api/files/{name}/offer", offer, methods=["POST"]),
+        Route("/api/preparation", lambda request: JSONResponse({"activity": str(desk.activity)})),
+        Route("/api/preparation/stop", stop_preparing, methods=["POST"]),
         Route("/api/runs", start, methods=["POST"]),
         Route("/api/runs/{run:int}", lambda request: JSONResponse(run_of(request).state())),
         Route("/api/runs/{run:int}/description", lambda request: JSONResponse(desk.describe(run_of(request)))),

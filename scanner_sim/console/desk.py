@@ -3,16 +3,19 @@
 import itertools
 import secrets
 import threading
+from contextlib import AbstractContextManager
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from protocol.errors import InputError
 from scanner_sim.console.guard import TokenError
-from scanner_sim.console.offers import preset_offers
+from scanner_sim.console.offers import file_offer, preset_offers
 from scanner_sim.console.orders import Order, prepare
 from scanner_sim.console.run import Run
 from scanner_sim.console.uploads import MOST_BYTES, Uploads
 from scanner_sim.links.zeromq_connection import list_algorithms
+from scanner_sim.progress import Activity, awaited, stoppable
 from scanner_sim.run.runner import RunOptions
 
 _RUNS_KEPT = 6
@@ -27,6 +30,7 @@ class Desk:
         self._numbers = itertools.count(1)
         self._instance = secrets.token_hex(8)  # a page remembers runs by their numbers, which a restart uses anew
         self._lock = threading.Lock()
+        self.activity, self._stops = Activity(), 0
 
     def form(self, trusted: bool) -> dict[str, Any]:
         """An MRD server cannot list its algorithms, so there are none, and the page asks for a config name."""
@@ -39,6 +43,10 @@ class Desk:
             "most_bytes": MOST_BYTES,
         }
 
+    def offer(self, order: Order) -> dict[str, Any]:
+        with self._preparation():
+            return file_offer(order, self.uploads)
+
     def start(self, order: Order, trusted: bool) -> Run:
         """Start a scan. Only one runs at a time, so any that is still running is stopped."""
         if order.again is not None:
@@ -48,7 +56,8 @@ class Desk:
         elif order.file is not None and not trusted:
             raise TokenError
         else:
-            prepared = prepare(order, self.uploads if trusted else None)
+            with self._preparation():
+                prepared = awaited(partial(prepare, order, self.uploads if trusted else None))
         options = replace(
             self._connection,
             server=self._address,
@@ -64,6 +73,14 @@ class Desk:
             for number in [number for number in self._runs if number != order.again][:-_RUNS_KEPT]:
                 del self._runs[number]
         return run
+
+    def _preparation(self) -> AbstractContextManager[None]:
+        stops = self._stops
+        self.activity.clear()
+        return stoppable(lambda: self._stops > stops, self.activity)
+
+    def stop_preparing(self) -> None:
+        self._stops += 1
 
     def run(self, number: int, trusted: bool) -> Run:
         if (run := self._runs.get(number)) is None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection
 from contextlib import suppress
+from functools import partial
 from importlib.util import find_spec
 from typing import Any
 
@@ -12,6 +13,7 @@ from protocol.support.options import Options
 from scanner_sim.console.orders import Order, array_names, built_in_phantoms, open_replay, read_sequence, takes_file
 from scanner_sim.console.uploads import Uploads
 from scanner_sim.emulator.user_objects import ENDINGS
+from scanner_sim.progress import ScanCancelledError, awaited
 from scanner_sim.readers import ReplaySettings
 from scanner_sim.readers.files import reading
 from scanner_sim.readers.formats import detect
@@ -51,15 +53,17 @@ def file_offer(order: Order, uploads: Uploads) -> dict[str, Any]:
     assert order.file is not None
     path = uploads.path(order.file)
     if not order.replays:
-        sequence = read_sequence(path)
-        scan = _scan(sequence.header.encoding) if sequence else None
+        scan = None
+        with suppress(ScanCancelledError):
+            sequence = awaited(partial(read_sequence, path))
+            scan = _scan(sequence.header.encoding) if sequence else None
         return {"settings": _schemas(PulseqSettings, PulseqSettings.model_fields), "scan": scan}
 
     with reading(path):
         kind = detect(path)
     names, scan = set(kind.settings), None
-    with suppress(InputError):
-        source = open_replay(order, uploads)
+    with suppress(InputError, ScanCancelledError):
+        source = awaited(partial(open_replay, order, uploads))
         if source.image_count:
             scan = {"images": True}
         else:

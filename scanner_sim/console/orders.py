@@ -23,7 +23,7 @@ from scanner_sim.signal.phantoms import PHANTOMS
 from scanner_sim.source import Source
 
 # Any other setting of free text is taken for a file's name, so that a new setting is safe by default.
-_NEVER_FILES = ("group", "variable", "axes")
+_NEVER_FILES = ("group", "variable", "axes", "soft_delays_s")
 
 
 class Order(BaseModel):

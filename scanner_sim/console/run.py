@@ -3,7 +3,11 @@
 import logging
 import math
 import threading
+import time
 from collections.abc import Callable
+from contextlib import suppress
+from contextvars import Context
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,12 +20,15 @@ from scanner_sim.console.kspace import KspacePicture
 from scanner_sim.console.orders import Order, ReadyScan
 from scanner_sim.console.pictures import Pictures
 from scanner_sim.console.steering import Drag, Localizer, Traces
-from scanner_sim.run.recorder import Recorder, ScanCancelledError, Watcher
+from scanner_sim.progress import Activity, ScanCancelledError, awaited, stoppable
+from scanner_sim.run.recorder import Recorder, Watcher
 from scanner_sim.run.result import ScanResult
 from scanner_sim.run.runner import RunOptions, record_scan
 from scanner_sim.series import ImageSeries
 
 log = logging.getLogger(__name__)
+
+_TRUTH_AFTER_STOP_S = 0.4  # then a stopped scan says so, and its error follows later
 
 
 class Run(Watcher):
@@ -37,7 +44,9 @@ class Run(Watcher):
         steerable = series and emulation and emulation.settings.feedback and not emulation.flat
         self._localizer, self._traces = Localizer(emulation) if emulation and steerable else None, Traces(emulation)
         self.started(Recorder(Watcher()))
-        self._stopping = False
+        self._stopped_at, self._activity = math.inf, Activity()
+        self._accuracy: dict[str, Any] = {}
+        self._superseded = threading.Event()
         self._ending: dict[str, Any] = {"status": "running"}
         self._clock_s, self._images = 0.0, 0
         self._latest: dict[str, int] | None = None
@@ -48,12 +57,15 @@ class Run(Watcher):
         ending: dict[str, Any] = {"status": "done"}
         try:
             try:
-                record_scan(self.source, options, self)
+                with stoppable(self.cancelled, self._activity):
+                    record_scan(self.source, options, self)
             except ScanCancelledError:
                 ending = {"status": "stopped"}
             self.kspace.finish()
             if self._latest:
-                ending["nrmse"] = ScanResult(self._recorder, self._recorder.truth).nrmse
+                self._accuracy = {"measuring": True}
+                with suppress(ScanCancelledError), stoppable(self._overdue):
+                    awaited(partial(Context().run, self._measure))  # in a context that Stop does not end
         except Exception as error:
             if not isinstance(error, SpinwireError):
                 log.exception("scan %d failed unexpectedly", self.number)
@@ -61,11 +73,20 @@ class Run(Watcher):
             ending = {"status": "failed", "error": problem}
         self._ending = ending
 
+    def _measure(self) -> None:
+        accuracy = {}
+        try:
+            with stoppable(self._superseded.is_set, self._activity):
+                accuracy["nrmse"] = ScanResult(self._recorder, self._recorder.truth).nrmse
+        finally:
+            self._accuracy = accuracy
+
     def started(self, recorder: Recorder) -> None:
         self._recorder, self.pictures = recorder, Pictures(recorder.series, recorder.truth)
 
     def readouts_sent(self, readouts: Readouts, end_s: float) -> None:
         self._clock_s = end_s
+        self._activity.clear()
         self.kspace.add(readouts)
 
     def image_received(self, image: Image, latency_s: float) -> None:
@@ -93,12 +114,16 @@ class Run(Watcher):
         return self.localizer.slices(self._recorder)
 
     def cancelled(self) -> bool:
-        return self._stopping
+        return self._stopped_at < math.inf
+
+    def _overdue(self) -> bool:
+        return time.perf_counter() > self._stopped_at + _TRUTH_AFTER_STOP_S
 
     def stop(self) -> None:
-        self._stopping = True
+        self._stopped_at = min(self._stopped_at, time.perf_counter())
 
     def join(self) -> None:
+        self._superseded.set()
         self._thread.join()
 
     def description(self) -> dict[str, Any]:
@@ -123,20 +148,25 @@ class Run(Watcher):
     def state(self) -> dict[str, Any]:
         ending, recorder = self._ending, self._recorder
         latencies_s = list(recorder.latencies_s)
-        return ending | {
-            "clock_s": self._clock_s,
-            "readouts": recorder.readouts,
-            "images": self._images,
-            "series": self.pictures.describe(),
-            "latest": self._latest,
-            "slices": self._localizer and self._localizer.slices(recorder),
-            "algorithm": ", ".join(list(recorder.algorithms)),
-            "seconds": recorder.seconds,
-            "latency_ms": float(np.median(latencies_s)) * 1e3 if latencies_s else None,
-            "compute_ms": float(np.median(recorder.compute_s[:])) * 1e3 if recorder.compute_s else None,
-            "warnings": [self._reword(text) for text in recorder.warnings],
-            "notes": [self._reword(text) for text in list(recorder.notes)],
-        }
+        return (
+            ending
+            | self._accuracy
+            | {
+                "activity": str(self._activity) if ending["status"] == "running" else "",
+                "clock_s": self._clock_s,
+                "readouts": recorder.readouts,
+                "images": self._images,
+                "series": self.pictures.describe(),
+                "latest": self._latest,
+                "slices": self._localizer and self._localizer.slices(recorder),
+                "algorithm": ", ".join(list(recorder.algorithms)),
+                "seconds": recorder.seconds,
+                "latency_ms": float(np.median(latencies_s)) * 1e3 if latencies_s else None,
+                "compute_ms": float(np.median(recorder.compute_s[:])) * 1e3 if recorder.compute_s else None,
+                "warnings": [self._reword(text) for text in recorder.warnings],
+                "notes": [self._reword(text) for text in list(recorder.notes)],
+            }
+        )
 
     def finished_series(self) -> ImageSeries:
         if self._ending["status"] == "running" or not self._latest:

@@ -13,6 +13,7 @@ from protocol.support.process import stop_signals, tune_for_streaming
 from scanner_sim.console.app import make_app
 from scanner_sim.console.desk import Desk
 from scanner_sim.links.embedded import embedded_server
+from scanner_sim.progress import stoppable
 from scanner_sim.run.runner import RunOptions
 
 
@@ -37,4 +38,5 @@ def serve_console(http: str, connection: RunOptions) -> None:
             signal.signal(number, lambda *_: setattr(server, "should_exit", True))
         tune_for_streaming()
         print(f"console on {address}\nopen {address}/?token={token}", flush=True)
-        server.run([listener])
+        with stoppable(lambda: server.should_exit):  # which the requests' threads inherit
+            server.run([listener])

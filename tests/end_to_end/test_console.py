@@ -12,7 +12,7 @@ import pytest
 from playwright.sync_api import expect, sync_playwright
 
 from tests.end_to_end.console import SMALL, Console
-from tests.pulseq_files import gradient_echo
+from tests.pulseq_files import gradient_echo, repeated
 from tests.pulseq_twix import TRUTH, acquire
 from tests.support import error, run, wait_until
 
@@ -159,6 +159,16 @@ def test_a_scan_goes_on_through_a_reload_until_escape_and_its_images_stay(page):
     page.keyboard.press("Escape")
     expect(page.locator("#status")).to_have_text("stopped")
     expect(page.locator(".viewer").first).to_contain_text("NRMSE")
+
+
+def test_a_long_preparation_is_shown_and_can_be_stopped(page, tmp_path):
+    with page.expect_file_chooser() as chooser:
+        page.click("#open")
+    chooser.value.set_files(repeated(gradient_echo(range(-4, 4)).write(tmp_path), 1500))
+    expect(page.locator("#status")).to_contain_text("%", timeout=120_000)
+    page.click("#stop")
+    expect(page.locator("#status")).to_have_text("stopped")
+    expect(page.locator("#messages")).to_be_empty()
 
 
 def test_settings_and_refusals_are_in_the_usual_units(page):
@@ -338,4 +348,5 @@ def test_dragging_and_turning_the_slice_steers_a_running_scan(page, console):
         headers = file["dataset/image_0/header"][:]
     assert headers["position"][[0, -1]] == pytest.approx(np.array([[0, 0, 0], slices()["centre_m"]]) * 1e3, abs=1e-3)
     assert headers["read_dir"][-1] == pytest.approx(slices()["read"], abs=1e-5)
+    wait_until(lambda: "nrmse" in console.ask(path)[1])
     assert console.ask(path)[1]["nrmse"] < 0.05  # the truth went with the slice

@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -15,8 +16,9 @@ from scanner_sim.emulator.emulation import emulate_preset
 from scanner_sim.progress import Activity, ScanCancelledError, stoppable
 from scanner_sim.requests import scan_request
 from scanner_sim.run.pacing import prefetched
-from tests.pulseq_files import gradient_echo
-from tests.support import command, environment
+from tests.end_to_end.console import Console
+from tests.pulseq_files import gradient_echo, repeated
+from tests.support import command, environment, wait_until
 
 DURING_AN_IMPORT = """
 import runpy, signal, sys
@@ -66,6 +68,24 @@ def test_a_terminal_shows_what_is_prepared_and_ctrl_c_ends_it(server):
             os.close(terminal)
     assert scanner.returncode == 130
     assert b"Traceback" not in shown
+
+
+def test_the_console_shows_and_stops_a_preparation_and_a_simulation(server, tmp_path):
+    long = repeated(gradient_echo(range(-4, 4)).write(tmp_path), 10_000)
+    with Console("--server", server.address) as console, ThreadPoolExecutor(1) as pool:
+        console.upload("long.seq", long.read_bytes())
+        order = {"file": "long.seq", "settings": {"soft_delays_s": "none"}}
+        answer = pool.submit(console.ask, "/api/runs", order, **console.token)
+        wait_until(lambda: "%" in console.ask("/api/preparation")[1]["activity"], 60)
+        console.request("POST", "/api/preparation/stop")
+        assert answer.result()[1]["message"] == "the scan was stopped"
+
+        _, run = console.ask("/api/runs", {"preset": "mprage", "settings": {"matrix": "192", "partitions": "128"}})
+        path = f"/api/runs/{run['number']}"
+        wait_until(lambda: "%" in console.ask(path)[1]["activity"], 60)
+        console.request("POST", f"{path}/stop")
+        wait_until(lambda: console.ask(path)[1]["status"] == "stopped", 60)
+        assert console.ask(path)[1]["images"] == 0
 
 
 def stop_at(what, work):

@@ -14,8 +14,9 @@ export function showMessages({ warnings = [], notes = [], error = null }) {
   if (box.textContent !== lines.map((each) => each.textContent).join("")) box.replaceChildren(...lines);
 }
 
-export function showStatus(status) {
-  Object.assign(byId("status"), { textContent: status, className: status });
+// `activity` says what takes long, and how far it is.
+export function showStatus(status, activity = "") {
+  Object.assign(byId("status"), { textContent: activity || status, className: status });
 }
 
 function protocol({ matrix, coils, te_s: te, tr_s: tr }) {
@@ -45,7 +46,7 @@ export class Acquisition {
   }
 
   async update({ number, state, readouts, frames }) {
-    showStatus(state.status);
+    showStatus(state.status, state.activity);
     byId("clock").textContent = `${state.clock_s.toFixed(2)} s`;
     byId("count").textContent = `${state.images} of ${Math.max(frames, state.images)}`;
     byId("rate").textContent = state.seconds ? `${(state.images / state.seconds).toFixed(1)} /s` : "–";

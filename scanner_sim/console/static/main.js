@@ -13,6 +13,7 @@ import { Viewer } from "./viewer.js";
 import { MAGNITUDE, TRUTH } from "./views.js";
 
 const POLL_MS = 60;
+const SLOW_POLL_MS = 300;
 const HINTS = ["Press Start, or drop a .seq file or raw data here.", "Pick another algorithm and press Compare."];
 const NO_TOKEN = "To use files, open the address with the token that scanner-sim console printed.";
 
@@ -87,7 +88,7 @@ class Console {
     if (main && !uploads.includes(main)) return showMessages({ error: new Error(`${main} is needed too`) });
     // A phantom alone goes into the chosen sequence, unless that is raw data.
     const emulated = this.sequence.settings.find("phantom") ? choice.text : choice.default;
-    await this.sequence.choose(main ?? emulated, settings);
+    this.sequence.choose(main ?? emulated, settings);
     this.start(0);
   }
 
@@ -99,11 +100,12 @@ class Console {
     this.stop();
     const scan = async () => {
       showStatus("preparing");
-      await this.sequence.loading;
+      await this.prepare(this.sequence.loading);
+      if (this.stopAsked) throw new Error("the scan was stopped");
       for (const field of this.fields()) field.show("");
       const pace = (this.memory.typed.pace = byId("real-time").checked ? "real" : "max");
       const data = side ? { again: this.runs[0].number } : this.sequence.order();
-      const run = await post("runs", { ...data, ...this.reconstruction.order(), pace });
+      const run = await this.prepare(post("runs", { ...data, ...this.reconstruction.order(), pace }));
       if (!side) this.toolbar.reset();
       byId("acquisition").scrollIntoView({ behavior: "smooth" });
       return this.follow(side, run, false);
@@ -111,12 +113,29 @@ class Console {
     this.work = this.work.then(() => this.busyWith(scan));
   }
 
+  // Shows how far the server is with a request that reads or designs a sequence.
+  async prepare(request) {
+    const show = ({ activity }) => this.preparing && showStatus("preparing", activity);
+    const timer = setInterval(() => {
+      if (this.stopAsked) this.stop(); // in case the first request overtook the order
+      get("preparation").then(show, () => {});
+    }, SLOW_POLL_MS);
+    this.preparing = true;
+    try {
+      return await request;
+    } finally {
+      this.preparing = false;
+      clearInterval(timer);
+    }
+  }
+
   // `task` gives a run's last state. A refusal is shown beside its field, if the form has that.
   async busyWith(task) {
     this.setBusy(true);
     const state = await task().catch((error) => {
-      showStatus(this.running ? "failed" : "refused");
-      return { error };
+      const stopped = this.stopAsked && !this.running;
+      showStatus(stopped ? "stopped" : this.running ? "failed" : "refused");
+      return stopped ? {} : { error };
     });
     this.setBusy(false);
     const culprit = this.fields().find(({ name, row }) => name === state.error?.field && !row.hidden);
@@ -146,9 +165,19 @@ class Console {
       }
       await Promise.all([this.acquisition.update(run), this.steering.update(run)]);
       if (ended && !state.images) this.viewers[side].clear("No image.");
+      if (ended && state.measuring) this.awaitError(run).catch(() => {});
       if (ended) return state;
       seen = state.images;
     }
+  }
+
+  // A stopped scan does not wait for its truth.
+  async awaitError(run) {
+    while (run.state.measuring) {
+      await new Promise((resolve) => setTimeout(resolve, SLOW_POLL_MS));
+      run.state = await get(`runs/${run.number}`);
+    }
+    if (this.runs.includes(run)) await this.showImages();
   }
 
   // Two runs show the same view. One run shows its magnitude, and beside it the chosen view, a map or the truth.
@@ -167,10 +196,11 @@ class Console {
     await Promise.all(loads);
   }
 
-  // A scan that is still being prepared is stopped once it runs.
+  // A scan whose preparation has just ended is stopped once it runs.
   stop() {
     this.stopAsked = true;
-    if (this.running) post(`runs/${this.running.number}/stop`).catch((error) => showMessages({ error }));
+    const target = this.running ? `runs/${this.running.number}` : this.preparing && "preparation";
+    if (target) post(`${target}/stop`).catch((error) => showMessages({ error }));
   }
 
   setBusy(busy) {
