@@ -39,31 +39,58 @@ class Frame:
     A volume comes as its slices or, where kz is undersampled, as its planes across the readout, whose two axes are
     then ky and kz. An algorithm with `volumes=True` gets it whole, with kz before each ky. So does any algorithm for
     a 3D trajectory that is no stack. Treat arrays as read-only.
+
+    The times of samples are shaped like `mask`, and hold only where that is true. A bare array has no counters, times,
+    geometry or header.
+
+    Attributes:
+        kspace: complex64 (coil, ky, kx), with k = 0 at n // 2 and zeros where nothing was acquired; or (coil, shot,
+            sample).
+        mask: bool (ky, kx) or (shot, sample): what was acquired.
+        shape: (y, x) or (z, y, x) of the image.
+        trajectory: (shot, sample, axis) as kx, ky and any kz, in cycles per pixel; None for Cartesian lines.
+        density: (shot, sample): the density weights that came with the scan, or None.
+        reference: (coil, ky, kx): a separate, fully sampled centre of k-space at the same FOV, or None.
+        compression: (virtual coil, physical coil): the compression matrix, or None.
+        field_hz: with b0_correction and a trajectory, the off-resonance that the algorithm is to allow for, shaped
+            like the image.
+        counters: MRD's repetition, set, phase, contrast and slice, by name.
+        echo_time_s: the header's TE for its contrast.
+        acquisition_time_s: of the first readout, on the scanner's clock.
+        readout_times_s: the time stamp of each sample's readout, on that clock.
+        physiology_times_s: that readout's three physiology stamps along a first axis; the first is since the R wave.
+        sample_times_s: the time after the excitation, so `kspace * np.exp(2j * np.pi * f * sample_times_s)` undoes an
+            off-resonance f. They put k = 0 at the header's TE, or at zero without one, and follow EPI's echo train.
+            They do not know of refocusing pulses, and are None without a dwell time. A volume's plane has the times
+            at k = 0 of the axis across it.
+        noise_variance: of a sample, where the scan has a noise scan; else None.
+        waveforms: MRD's, such as an ECG, each with `header` and `data`: those that came during the frame, or just
+            before it.
+        late: with skip_late_frames, its image will be left out, so a method across time may hurry.
+        geometry: `position_m`, `read_dir`, `phase_dir` and `slice_dir` as left, posterior and superior, and `fov_m`.
+        header: the scan's, as the protocol has it.
     """
 
-    kspace: np.ndarray  # complex64 (coil, ky, kx), zero where not acquired; or (coil, shot, sample)
-    mask: np.ndarray  # bool (ky, kx) or (shot, sample): what was acquired
-    shape: tuple[int, ...]  # (y, x) or (z, y, x) of the image
+    kspace: np.ndarray
+    mask: np.ndarray
+    shape: tuple[int, ...]
     _: KW_ONLY
-    trajectory: np.ndarray | None = None  # (shot, sample, axis): kx, ky, any kz, in cycles per pixel; or None
-    density: np.ndarray | None = None  # (shot, sample): the density weights that came with the scan
-    reference: np.ndarray | None = None  # (coil, ky, kx): a fully sampled centre of k-space at the same FOV
-    compression: np.ndarray | None = None  # (virtual coil, physical coil): the compression matrix, if any
-    # (y, x): with b0_correction and a trajectory, the off-resonance that the algorithm is to allow for
+    trajectory: np.ndarray | None = None
+    density: np.ndarray | None = None
+    reference: np.ndarray | None = None
+    compression: np.ndarray | None = None
     field_hz: np.ndarray | None = None
-    # A bare array has none of the following.
-    counters: Mapping[str, int] = field(default_factory=dict)  # repetition, set, phase, contrast and slice
+    counters: Mapping[str, int] = field(default_factory=dict)
     echo_time_s: float | None = None
-    acquisition_time_s: float | None = None  # of the first readout, on the scanner's clock
-    # These three are shaped like the mask, and hold only where that is true.
-    readout_times_s: np.ndarray | None = None  # the time stamp of each sample's readout, on the scanner's clock
-    physiology_times_s: np.ndarray | None = None  # (3, ...): its physiology stamps, the first since the R wave
-    sample_times_s: np.ndarray | None = None  # after the excitation, with k = 0 at the echo time
-    noise_variance: float | None = None  # of a sample, where a noise scan gives it
-    waveforms: tuple[Waveform, ...] = ()  # those that came during the frame, or just before it
-    late: bool = False  # with skip_late_frames: a newer frame waits, so this one's image will be left out
+    acquisition_time_s: float | None = None
+    readout_times_s: np.ndarray | None = None
+    physiology_times_s: np.ndarray | None = None
+    sample_times_s: np.ndarray | None = None
+    noise_variance: float | None = None
+    waveforms: tuple[Waveform, ...] = ()
+    late: bool = False
     geometry: SliceGeometry | None = None
-    header: ScanHeader | None = field(default=None, repr=False)  # the scan's
+    header: ScanHeader | None = field(default=None, repr=False)
     # Calibration results for a volume, computed early while its readouts were still arriving.
     _learned: Learned = field(default_factory=dict, repr=False)
 
