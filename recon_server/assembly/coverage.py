@@ -31,7 +31,9 @@ class Coverage:
         stated = encoding.stated_steps(Y)
         self._stated, self._partitions_stated = stated is not None, encoding.stated_steps(Z) is not None
         self._lines = encoding.steps(Y) if cartesian else stated or Limit()
-        self._partitions = encoding.steps(Z) if cartesian or stack else encoding.stated_steps(Z) or Limit()
+        deep = max(encoding.encoded.matrix[Z], encoding.recon.matrix[Z]) > 1
+        self._partitions = encoding.steps(Z) if cartesian or stack or (deep and self._partitions_stated) else Limit()
+        self.leaves_planes = False  # a shot has moved along kz, so that the scan needs no partitions
         self._cartesian = cartesian
         self._encoding, (self._spacing, partition_spacing) = encoding, encoding.acceleration
         self._calibrated_elsewhere = encoding.calibration in ("separate", "interleaved") or not cartesian
@@ -121,7 +123,9 @@ class Coverage:
     @property
     def _is_volume(self) -> bool:
         """Some writers of 2D scans put their number of slices in z."""
-        return len(self._counts) > 1 and (self._partitions_stated or bool(self._counts[1:].any()))
+        return len(self._counts) > 1 and (
+            (self._partitions_stated and not self.leaves_planes) or bool(self._counts[1:].any())
+        )
 
     def _lacking(self, visits: int) -> int:
         if self._counts[0].min() >= visits:  # the usual case
@@ -141,6 +145,8 @@ class Coverage:
         counts = self._counts[lattice(np.any(self._counts, axis=1), self._encoding.acceleration[1])]
         if not self._stated:
             return int((counts.max() - counts).sum())
+        if counts.any(axis=1).all() and (np.count_nonzero(counts, axis=0) == 1).all():  # the shots are numbered on
+            return int(np.maximum(visits - counts.sum(axis=0), 0).sum())
         return int(np.maximum(visits - counts[:, lattice(np.any(counts, axis=0), self._spacing)], 0).sum())
 
     @property

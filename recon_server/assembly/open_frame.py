@@ -61,6 +61,7 @@ class OpenFrame:
         self._echo_train |= prepared.echo_train
         if isinstance(samples, Shots):
             self._shots.append(samples)
+            self.coverage.leaves_planes = self.coverage.leaves_planes or _moves_along_kz(samples)
             self.nbytes += samples.data.nbytes + samples.trajectory.nbytes
         elif isinstance(samples, Lines):
             averages = headers["idx"]["average"] * self._averages_apart
@@ -108,6 +109,12 @@ class OpenFrame:
             missing=self.coverage.missing,
             alternating=self._echo_train and _lines_alternate(headers),
         )
+
+
+def _moves_along_kz(shots: Shots) -> bool:
+    """Density weights change along a shot too, but are never negative."""
+    third = shots.trajectory[..., 2:3]
+    return bool(third.size and ((third.min(axis=1) < 0) & (np.ptp(third, axis=1) > 0)).any())
 
 
 def _may_be_stack(encoding: Encoding, first: Shots) -> bool:

@@ -76,9 +76,9 @@ class NonUniformFourier(Operator):
         """A convolution with the point spread on a grid of twice the size (Toeplitz embedding)."""
         if isinstance(self._nufft, RoughNufft):
             return self._nufft.adjoint(self._nufft.forward(values) * self._roots.ravel() ** 2)
-        response = self._response
+        response, result = self._response, np.empty(values.shape, np.result_type(values, np.complex64))
 
-        def convolve(coils: slice) -> np.ndarray:
+        def convolve(coils: slice) -> None:
             # One axis at a time, so that rows of padding are neither transformed nor brought back.
             images = values[coils]
             for axis, size in enumerate(response.shape, 1):
@@ -86,9 +86,10 @@ class NonUniformFourier(Operator):
             images *= response
             for axis, size in reversed(list(enumerate(self._grid, 1))):
                 images = ifft(images, [axis], reuse=True)[(*[slice(None)] * axis, slice(size))]
-            return images
+            result[coils] = images
 
-        return np.concatenate(parallel_map(convolve, chunks(len(values), len(values) * response.size // _CACHED)))
+        parallel_map(convolve, chunks(len(values), len(values) * response.size // _CACHED))
+        return result
 
     @cached_property
     def _response(self) -> np.ndarray:

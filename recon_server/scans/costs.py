@@ -38,7 +38,9 @@ def require_room_for_volume(recipe: Recipe, encoding: Encoding, coils: int, budg
     need = expected_bytes(encoding, coils)
     if not encoding.has_lines:
         shots = recipe.common.shots_per_frame or encoding.count(LINE) // encoding.acceleration[0]
-        samples = _SAMPLE_BYTES * coils * shots * partitions_per_shot(encoding) * encoding.encoded.matrix[0]
+        # The limits of a 3D trajectory may announce partitions that never come, so count no more than Nyquist needs.
+        shots = min(shots * partitions_per_shot(encoding), 2 * math.prod(encoding.recon.matrix[1:]))
+        samples = _SAMPLE_BYTES * coils * shots * encoding.recon.matrix[0]
         whole = partitions == 1 or recipe.takes_volumes
         need = _VOLUME_COPIES * samples + _IMAGE_COPIES * 4 * math.prod(encoding.recon.matrix)
         need += _whole_bytes(recipe, coils, math.prod(encoding.recon.matrix)) if whole else 0

@@ -15,9 +15,9 @@ from pydantic import Field
 
 from protocol.data import Readouts
 from protocol.errors import InputError
-from protocol.header import Encoding, Limit, ScanHeader, Space
+from protocol.header import Encoding, Limit, ScanHeader
 from protocol.records import LINE, PARTITION, TICK_S, Flag, frame_keys, new_readout_headers
-from scanner_sim.sequences.geometry import Geometry, Matrix
+from scanner_sim.sequences.geometry import Geometry, Matrix, SlabGeometry
 from scanner_sim.sequences.line_pattern import LinePattern
 from scanner_sim.source import Block
 
@@ -34,7 +34,7 @@ class Readout:
         samples: complex, as (coil, sample) or (sample,).
         line: from 0, with ky = 0 at half the matrix; or the number of a spoke or an interleaf.
         partition, slice, echo, repetition, average: its other counters, each from 0.
-        trajectory: (sample, 2) as (kx, ky) in cycles per pixel, in a scan with `shots`.
+        trajectory: (sample, 2 or 3) as (kx, ky, kz) in cycles per pixel, in a scan with `shots`.
         noise: acquired without excitation. Noise readouts at the start of the scan are used for prewhitening.
         reference: it belongs to a separate calibration scan.
         centre_sample: where kx = 0, if not at half the samples.
@@ -56,20 +56,12 @@ class Readout:
     dwell_s: float = 0.0
 
 
-class StreamSettings(Geometry, LinePattern):
+class StreamSettings(SlabGeometry, LinePattern):
     matrix: Matrix = Field(description=Geometry.model_fields["matrix"].description)
-    partitions: int = Field(1, ge=1, le=512, description="More than 1 makes each slice a volume")
     readout_oversampling: int = Field(1, ge=1, le=16, description="Samples for each pixel along the readout")
     averages: int = Field(1, ge=1, le=0xFFFF, description="Times that each line is acquired")
     te_s: tuple[float, ...] | float = Field((), description="The echo time, or one for each echo")
     shots: int | None = Field(None, ge=1, le=0xFFFF, description="Spokes or interleaves of a non-Cartesian frame")
-
-    @property
-    def depth_m(self) -> float:
-        return self.partitions * self.slice_thickness_m
-
-    def recon_space(self) -> Space:
-        return Space.checked((*self.matrix, self.partitions), (*self.fov_m, self.depth_m))
 
     def header(self) -> ScanHeader:
         te_s = self.te_s if isinstance(self.te_s, tuple) else (self.te_s,)

@@ -14,7 +14,7 @@ from scanner_sim.readers.lattice import is_imaging
 Signals = Callable[[], Iterable[Readouts | Waveform]]
 
 _SHAPE = ("encoding_space_ref", "number_of_samples", "active_channels")
-_LABELS = np.dtype([(name, READOUT_HEADER[name]) for name in ("flags", "idx", *_SHAPE)])
+_LABELS = np.dtype([(name, READOUT_HEADER[name]) for name in ("flags", "idx", "trajectory_dimensions", *_SHAPE)])
 _UNCOUNTED = "each line comes {} times under the same counters, so the repeats were counted as the header's {}"
 LATE_NOISE = "the noise readouts follow the data in the file, and were sent first"
 

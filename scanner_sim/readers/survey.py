@@ -17,10 +17,12 @@ class SeenCounters(dict[str, np.ndarray]):
 
     def __init__(self) -> None:
         super().__init__({name: np.zeros(0x10000, bool) for name in _COUNTERS})
+        self.columns = 0  # of their trajectories
 
     def add(self, imaging: np.ndarray) -> None:
         for name, seen in self.items():
             seen[counter_values(imaging["idx"], name)] = True
+        self.columns = max(self.columns, int(imaging["trajectory_dimensions"].max(initial=0)))
 
 
 def with_true_limits(header: ScanHeader, chunks: Iterable[np.ndarray]) -> ScanHeader:
@@ -46,6 +48,8 @@ def _changes(encoding: Encoding, survey: SeenCounters) -> dict[str, Limit]:
         stated = encoding.steps(axis) if steps and cartesian else encoding.limits.get(name)
         if name == PARTITION and not cartesian and actual.size > 1 and encoding.recon.matrix[2] > 1:
             stated = stated or Limit()  # of a stack
+        elif name == PARTITION and not (cartesian or actual.maximum) and survey.columns > 2 and stated:
+            changes[name] = Limit() if stated.maximum else stated  # a 3D trajectory, under the matrix's limits
         elif (name == "segment" and cartesian) or (steps and not cartesian and not encoding.stated_steps(axis)):
             continue  # the server does not use these to decide when a frame is complete
         if stated is None and name != "average":

@@ -138,6 +138,8 @@ class _Shots:
         weighted = len(paths) == len(self._parts) and all(path.shape[-1] == 3 for path in paths)
         if not weighted or self._encoding.trajectory_units != "cycles_per_pixel":
             return None
+        if self._encoding.recon.matrix[2] > 1:  # the third column is a kz
+            return None
         kx, ky, weights = np.concatenate([path.reshape(-1, 3) for path in paths]).T.astype(float)
         samples = np.hstack([shot for part in self._parts for shot in part.data])
         samples = weights * (samples if whitening is None else whitening @ samples)

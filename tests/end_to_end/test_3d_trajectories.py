@@ -14,7 +14,7 @@ from scanner_sim.run.runner import RunOptions, run_scan
 from tests import pulseq_files, trajectories
 from tests import trajectories_3d as space
 from tests.raw_files import write_cfl
-from tests.scans import STEP_1, STEP_2, assembled, ending, lines, send
+from tests.scans import STEP_1, STEP_2, assembled, ending, lines, send, source
 from tests.support import Server, error
 
 SHAPE, VOXEL_M = (9, 17, 20), np.array([0.005, 0.005, 0.008])
@@ -62,6 +62,10 @@ STACKS = {
     "a centre left at zero": (header(STACK_LIMITS | {STEP_2: Limit(maximum=8)}), stars()),
     "no limits for the partitions": (header({STEP_1: Limit(maximum=32)}), stars()),
     "no limits": (header({}), stars()),
+    "spokes numbered on": (
+        header(STACK_LIMITS | {STEP_1: Limit(maximum=296)}),
+        shots(STARS, IN_STARS, **{STEP_2: PARTITION}),
+    ),
 }
 
 
@@ -105,15 +109,27 @@ def test_a_stack_that_turns_from_partition_to_partition_is_solved_whole(server):
     [
         ({STEP_1: Limit(maximum=499)}, shots(BALL, IN_BALL)),
         ({}, shots(BALL / VOXEL_M, IN_BALL)),
+        (STACK_LIMITS | {STEP_1: Limit(maximum=499)}, shots(BALL, IN_BALL)),
         (
             {STEP_1: Limit(maximum=19), STEP_2: Limit(maximum=24)},
             shots(BALL * (20, 17, 9), IN_BALL, steps=np.arange(500) % 20, **{STEP_2: np.arange(500) // 20}),
         ),
     ],
-    ids=["cycles per pixel", "per metre", "interleaves in the partition counter"],
+    ids=["cycles per pixel", "per metre", "partitions that never come", "interleaves in the partition counter"],
 )
 def test_a_3d_trajectory_gives_its_volume(server, limits, batch):
     assert error(volume(server.mrd, header(limits), batch), OF_BALL) < 0.05
+
+
+@pytest.mark.parametrize("name", ["ball", "stack"])
+def test_a_saved_volume_is_replayed_as_it_came(server, tmp_path, name):
+    limits, batch = (
+        (STACK_LIMITS | {STEP_1: Limit(maximum=499)}, shots(BALL, IN_BALL)) if name == "ball" else ({}, stars())
+    )
+    live = run_scan(source(header(limits), [batch]), RunOptions(server=server.address, save_raw=tmp_path / "raw.h5"))
+    replayed = scanner_sim.replay(tmp_path / "raw.h5", server=server.mrd)
+    np.testing.assert_allclose(replayed.images, live.images, atol=1e-5)
+    assert not replayed.warnings
 
 
 def test_a_fourth_column_holds_density_weights(server):
