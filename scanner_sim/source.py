@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
@@ -62,6 +63,7 @@ class Source:
     # As `truth`, for a frame that the server cut itself: it also takes the frame's first and last `scan_counter`.
     truth_of_readouts: TruthOfReadouts | None = None
     name: str = "the file reader"  # for messages
+    sequence_file: Path | None = None  # the Pulseq file by which raw data are read
     steered: "Callable[[Steering], Source] | None" = None  # makes the source of one run, which obeys feedback
     feedback: bool | None = None  # the setting of that name, if it was given
     motion: Callable[[], np.ndarray | None] = lambda: None  # the subject's true motion so far

@@ -19,13 +19,12 @@ from starlette.staticfiles import StaticFiles
 
 from protocol.errors import InputError, SpinwireError, first_problem
 from scanner_sim.console.desk import Desk
+from scanner_sim.console.downloads import write_download
 from scanner_sim.console.guard import SameOriginOnly, TokenError, has_token
-from scanner_sim.console.offers import DOWNLOADS
 from scanner_sim.console.orders import Order
 from scanner_sim.console.pictures import Selection
 from scanner_sim.console.run import Run
 from scanner_sim.console.steering import Drag
-from scanner_sim.writers import write_images
 
 M = TypeVar("M", bound=BaseModel)
 
@@ -50,7 +49,9 @@ def make_app(desk: Desk, token: str) -> Starlette:
             raise InputError("an upload must state its length")
         async with uploading:
             with ExitStack() as stack:
-                receiving = desk.uploads.receiving(request.path_params["name"], int(size), desk.forget_replays)
+                receiving = desk.uploads.receiving(
+                    request.path_params["name"], int(size), "folder" in request.query_params
+                )
                 write = await run_in_threadpool(stack.enter_context, receiving)
                 async for chunk in request.stream():
                     write(chunk)
@@ -84,16 +85,13 @@ def make_app(desk: Desk, token: str) -> Starlette:
     def image(request: Request) -> Response:
         return _array(run_of(request).pictures.picture(_validated(Selection, dict(request.query_params))))
 
+    def profile(request: Request) -> Response:
+        return _array(run_of(request).pictures.profile(_validated(Selection, dict(request.query_params))))
+
     def download(request: Request) -> Response:
-        run, ending = run_of(request), request.path_params["ending"]
-        if ending not in DOWNLOADS:
-            raise InputError(f"images can be downloaded as {', '.join(DOWNLOADS)}")
+        run, selection = run_of(request), _validated(Selection, dict(request.query_params))
         folder = tempfile.TemporaryDirectory()
-        path = Path(folder.name) / f"spinwire-{run.number}.{ending}"
-        written = write_images(path, run.finished_series(), run.source.header, force=False)
-        # Where a format holds one series, the writer puts each further one beside the first.
-        label = f".series{request.query_params.get('series')}."
-        path = next((each for each in written if label in each.name), path)
+        path = write_download(run, request.path_params["ending"], selection, Path(folder.name))
         return FileResponse(path, filename=path.name, background=BackgroundTask(folder.cleanup))
 
     def refusal(request: Request, error: Exception) -> Response:
@@ -115,6 +113,7 @@ def make_app(desk: Desk, token: str) -> Starlette:
         Route("/api/runs/{run:int}/traces", lambda request: JSONResponse(run_of(request).traces())),
         Route("/api/runs/{run:int}/kspace", lambda request: _array(run_of(request).kspace.levels())),
         Route("/api/runs/{run:int}/image", image),
+        Route("/api/runs/{run:int}/profile", profile),
         Route("/api/runs/{run:int}/download.{ending}", download),
         Mount("/", StaticFiles(directory=Path(__file__).with_name("static"), html=True)),
     ]

@@ -3,6 +3,7 @@
 import itertools
 import secrets
 import threading
+from concurrent.futures import Future
 from contextlib import AbstractContextManager
 from dataclasses import replace
 from functools import partial
@@ -31,6 +32,7 @@ class Desk:
         self._instance = secrets.token_hex(8)  # a page remembers runs by their numbers, which a restart uses anew
         self._lock = threading.Lock()
         self.activity, self._stops = Activity(), 0
+        self._latest_order: tuple[str | None, Future[int]] = None, Future()  # its ticket, and its run's number
 
     def form(self, trusted: bool) -> dict[str, Any]:
         """An MRD server cannot list its algorithms, so there are none, and the page asks for a config name."""
@@ -49,6 +51,18 @@ class Desk:
 
     def start(self, order: Order, trusted: bool) -> Run:
         """Start a scan. Only one runs at a time, so any that is still running is stopped."""
+        with self._lock:
+            ticket, started = self._latest_order
+            if is_new := not order.ticket or order.ticket != ticket:
+                _, started = self._latest_order = order.ticket, Future()
+        if is_new:
+            try:
+                started.set_result(self._start(order, trusted).number)
+            except Exception as error:
+                started.set_exception(error)
+        return self.run(started.result(), trusted)
+
+    def _start(self, order: Order, trusted: bool) -> Run:
         if order.again is not None:
             earlier = self.run(order.again, trusted)
             prepared = earlier.prepared
@@ -57,7 +71,7 @@ class Desk:
             raise TokenError
         else:
             with self._preparation():
-                prepared = awaited(partial(prepare, order, self.uploads if trusted else None))
+                prepared = awaited(partial(prepare, order, self.uploads.snapshot() if trusted else None))
         options = replace(
             self._connection,
             server=self._address,
@@ -85,23 +99,19 @@ class Desk:
     def run(self, number: int, trusted: bool) -> Run:
         if (run := self._runs.get(number)) is None:
             raise InputError(f"scan {number} is no longer kept; start a new one")
-        if run.prepared.from_uploads and not trusted:
+        if run.prepared.uploads and not trusted:
             raise TokenError
         return run
 
     def describe(self, run: Run) -> dict[str, Any]:
         return run.description() | {"command": run.order.command_line(self._connection)}
 
-    def forget_replays(self) -> None:
-        """Call it before removing an upload: a replay reads its files again each time that it is sent."""
-        with self._lock:
-            self._stop([self._runs.pop(number) for number, run in list(self._runs.items()) if run.order.replays])
-
     def close(self) -> None:
         try:
             self._stop(list(self._runs.values()))
         finally:
-            self.uploads.close()
+            for uploads in filter(None, [self.uploads, *(run.prepared.uploads for run in self._runs.values())]):
+                uploads.close()
 
     @staticmethod
     def _stop(runs: list[Run]) -> None:

@@ -16,6 +16,7 @@ _FAINTEST = 0.15  # the grey of a weak sample, so that it still differs from a m
 _PENDING_BYTES = 64 * limits.MIB
 _FRAMES_KEPT = 256  # slices and echoes may take turns line by line
 _REACH_MARGIN = 1.02
+_OBLIQUE = np.array([[1, 0], [0, 0.4], [0, -0.6]])  # a volume's (kx, ky, kz) in the picture, as if seen from above
 
 
 class KspacePicture:
@@ -41,7 +42,8 @@ class KspacePicture:
     def levels(self) -> np.ndarray:
         """From 0 to 1: the logarithm of the first coil's magnitude, and 0 where nothing has come yet.
 
-        The axes are (ky, kx), and for a volume (kz, ky) with the strongest sample of each line.
+        The axes are (ky, kx), and for a volume (kz, ky) with the strongest sample of each line. A volume's
+        trajectory is seen at a slant, with kz upwards.
         """
         self._draw_pending(leave_bytes=0)
         with self._drawing_lock:
@@ -95,10 +97,17 @@ class _Frame:
         if self._volume:
             across, down, strength = self._steps(headers, 1), self._steps(headers, 2), strength.max(1, keepdims=True)
         elif batch.trajectory is not None and batch.trajectory.shape[-1] > 1:
-            across, down = self._within_picture(np.nan_to_num(batch.trajectory[chosen, :, :2], posinf=0, neginf=0))
+            across, down = self._on_trajectory(np.nan_to_num(batch.trajectory[chosen], posinf=0, neginf=0), headers)
         else:
             across, down = self._along_line(headers, strength.shape[1]), self._steps(headers, 1)
         self._plot(across, down, strength + np.finfo(np.float32).tiny)
+
+    def _on_trajectory(self, k: np.ndarray, headers: np.ndarray) -> np.ndarray:
+        if self._encoding.count(PARTITION) > 1:  # a stack, whose counters place its planes
+            kx, ky = self._within_picture(k[..., :2])
+            return np.moveaxis(np.stack(np.broadcast_arrays(kx, ky, self._steps(headers, 2)), -1) @ _OBLIQUE, -1, 0)
+        deep = self._encoding.recon.matrix[2] > 1 and k.shape[-1] > 2
+        return self._within_picture(k[..., :3] @ (_OBLIQUE / np.linalg.norm(_OBLIQUE, axis=0)) if deep else k[..., :2])
 
     def _plot(self, across: np.ndarray, down: np.ndarray, strength: np.ndarray) -> None:
         """The positions are within ±0.5."""

@@ -25,8 +25,9 @@ from scanner_sim.signal.phantoms import PHANTOMS
 from scanner_sim.signal.phantoms.ellipsoids import Ellipsoids
 from scanner_sim.source import Source
 
-DOWNLOADS = ("png", "gif", "npy", "nii.gz", "h5")
+DOWNLOADS = ("png", "gif", "npy", "nii.gz", "dcm", "h5")
 
+_WRITTEN_BY = {"nii.gz": "nibabel", "dcm": "pydicom"}
 _FILE_ENDINGS = {
     "phantom": ENDINGS,
     "field_map_hz": ENDINGS,
@@ -44,7 +45,7 @@ def preset_offers() -> dict[str, Any]:
         "non_cartesian": [name for name, kind in kinds.items() if issubclass(kind, RotatedSettings)],
         "volume_settings": VOLUME_SETTINGS,
         "marker_phantoms": [name for name, make in PHANTOMS.items() if isinstance(make(0, 1), Ellipsoids)],
-        "downloads": [ending for ending in DOWNLOADS if ending != "nii.gz" or find_spec("nibabel")],
+        "downloads": [ending for ending in DOWNLOADS if find_spec(_WRITTEN_BY.get(ending, "numpy"))],
     }
 
 

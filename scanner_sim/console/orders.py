@@ -36,6 +36,7 @@ class Order(BaseModel):
     parameters: dict[str, str] = {}
     pace: Literal["max", "real"] = "max"
     again: int | None = None  # the run whose raw data is sent once more, in place of the first three
+    ticket: str | None = None  # a reloaded page asks again with the same one, and gets the scan that was being prepared
 
     @property
     def replays(self) -> bool:
@@ -49,14 +50,14 @@ class Order(BaseModel):
         words += [word for path in connection.plugins for word in ("--plugin", str(path))]
         flags = {"--server": connection.server, "--key": connection.key, "--server-key": connection.server_key}
         words += [word for flag, value in flags.items() if value for word in (flag, str(value))]
-        return shlex.join(words + ["--pace", "real"] * (self.pace == "real"))
+        return shlex.join(words + ["--pace", "real"] * (self.pace == "real") + ["--out", "images.png"])
 
 
 @dataclass(frozen=True)
 class ReadyScan:
     source: Source
-    diagram: Diagram | None  # raw data has none, unless its Pulseq file is named
-    from_uploads: bool  # then only the token's holder may see it
+    diagram: Diagram | None  # raw data has none, unless its Pulseq file is named or found
+    uploads: Uploads | None  # if it reads any; then only the token's holder may see it
     emulation: Emulation | None = None
 
 
@@ -65,17 +66,17 @@ def prepare(order: Order, uploads: Uploads | None) -> ReadyScan:
     if order.file is None:
         files = _named_files(find_preset(order.preset).settings, order, uploads)
         emulation = emulate_preset(order.preset, canonical_keys(order.settings, "setting") | files)
-        return ReadyScan(emulation.steerable_source, emulation.sequence.diagram, bool(files), emulation)
+        return ReadyScan(emulation.steerable_source, emulation.sequence.diagram, uploads if files else None, emulation)
     assert uploads is not None
     if order.replays:
-        source, named = open_replay(order, uploads), ReplaySettings.parse(order.settings, "setting").sequence
-        played = read_sequence(uploads.path(named)) if named else None
-        return ReadyScan(source, played.diagram if played else None, True)
+        source = open_replay(order, uploads)
+        played = read_sequence(source.sequence_file) if source.sequence_file else None
+        return ReadyScan(source, played.diagram if played else None, uploads)
     settings = canonical_keys(order.settings, "setting") | _named_files(PulseqSettings, order, uploads)
     parsed = PulseqSettings.parse(settings, "setting")
     sequence = PulseqSequence(uploads.path(order.file, "preset"), parsed)
     emulation = Emulation(sequence, parsed)
-    return ReadyScan(emulation.steerable_source, sequence.diagram, True, emulation)
+    return ReadyScan(emulation.steerable_source, sequence.diagram, uploads, emulation)
 
 
 def open_replay(order: Order, uploads: Uploads) -> Source:

@@ -138,6 +138,7 @@ class Run(Watcher):
             "slices": encoding.count("slice"),
             "repetitions": encoding.count("repetition"),
             "volume": encoding.count(PARTITION) > 1 and encoding.has_lines,
+            "deep": encoding.recon.matrix[2] > 1,
             "matrix": encoding.recon.matrix,
             "fov_m": encoding.recon.fov_m[:2],
             "has_truth": self.source.truth is not None,

@@ -22,14 +22,14 @@ _UNITS_M = {1: 1.0, 2: 1e-3, 3: 1e-6}  # by NIfTI's code; with none stated, mill
 
 
 def tissue_maps(given: Any, image: Space) -> TissueMaps:
-    """From amounts by tissue; from a NIfTI file of labels or of tissue maps; or from one array, as white matter."""
+    """From amounts by tissue; from a NIfTI file of labels or of tissue maps; or from one image, as white matter."""
     if isinstance(given, Mapping):
         if not (given and all(isinstance(tissue, Tissue) for tissue in given)):
             raise InputError("the phantom's keys must be of the type scanner_sim.Tissue", "phantom")
         maps = {tissue: placed(amounts, image, "phantom") for tissue, amounts in given.items()}
     elif _is_nifti(given):
         values, to_patient_m = _read_nifti(Path(given), "phantom")
-        layers = np.moveaxis(values, 3, 0) if values.ndim == 4 else _from_labels(values, given)
+        layers = np.moveaxis(values, 3, 0) if values.ndim == 4 else _as_layers(values)
         if len(layers) > len(_LABELS):
             raise InputError(
                 f"the phantom {given} has {len(layers)} tissues; at most {len(_LABELS)} are known", "phantom"
@@ -111,11 +111,10 @@ def _read_nifti(path: Path, setting: str) -> tuple[np.ndarray, np.ndarray]:
     return values, np.column_stack([axes_m, -axes_m @ (np.array(values.shape[:3]) // 2)])
 
 
-def _from_labels(values: np.ndarray, name: Any) -> np.ndarray:
-    if not np.isin(values, range(len(_LABELS) + 1)).all():
-        raise InputError(
-            f"the phantom {name} must hold the labels 0 to {len(_LABELS)} (air, CSF, grey and white matter, fat, "
-            "muscle, bone), or a map for each of those tissues along its fourth axis",
-            "phantom",
-        )
-    return np.stack([values == label for label in range(1, len(_LABELS) + 1)]).view(np.uint8)
+def _as_layers(values: np.ndarray) -> np.ndarray:
+    """The amount of each tissue, from labels or from an ordinary image."""
+    if np.isin(values, range(len(_LABELS) + 1)).all():
+        return np.stack([values == label for label in range(1, len(_LABELS) + 1)]).view(np.uint8)
+    layers = np.zeros((_LABELS.index(WHITE_MATTER) + 1, *values.shape), np.float32)
+    layers[-1] = values / np.abs(values).max()
+    return layers

@@ -56,7 +56,22 @@ class Played(NamedTuple):
     scale: float = 1.0  # of its pulses' amplitudes
 
 
+def shot_diagram(blocks: Iterable[Played], adc_s: np.ndarray) -> Diagram:
+    """Of blocks that follow each other. Its times count from the start of the first."""
+    blocks = list(blocks)
+    start_s, (times_s, amplitudes, pulses) = blocks[0].start_s, _joined(blocks)
+    pulses = [replace(pulse, centre_s=pulse.centre_s - start_s) for pulse in pulses]
+    return Diagram(times_s - start_s, amplitudes, adc_s - start_s, tuple(pulses))
+
+
 def make_timeline(blocks: Iterable[Played], echoes_s: dict[Slab, np.ndarray]) -> Timeline:
+    times_s, amplitudes, pulses = _joined(blocks)
+    corners = [np.stack([times_s, axis]) for axis in GAMMA_HZ_PER_T * amplitudes]
+    return Timeline(Waveforms(corners), pulses, echoes_s, float(times_s[0]), float(times_s[-1]))
+
+
+def _joined(blocks: Iterable[Played]) -> tuple[np.ndarray, np.ndarray, list[Pulse]]:
+    """The times of the gradients' corners, their (3, corner) amplitudes, and the pulses."""
     times_s, amplitudes, pulses = [], [], []
     for block, start_s, ky_per_m, kz_per_m, phase_rad, scale in blocks:
         times_s.append(start_s + block.corners * block.raster_s)
@@ -69,5 +84,4 @@ def make_timeline(blocks: Iterable[Played], echoes_s: dict[Slab, np.ndarray]) ->
         ]
     all_s = np.concatenate(times_s)
     distinct = np.diff(all_s, prepend=-np.inf) > 1e-8
-    corners = [np.stack([all_s, axis])[:, distinct] for axis in GAMMA_HZ_PER_T * np.hstack(amplitudes)]
-    return Timeline(Waveforms(corners), pulses, echoes_s, float(all_s[0]), float(all_s[-1]))
+    return all_s[distinct], np.hstack(amplitudes)[:, distinct], pulses

@@ -10,7 +10,7 @@ from pydantic import Field
 from protocol.data import GAMMA_HZ_PER_T
 from protocol.header import Encoding, Limit, ScanHeader
 from protocol.records import LINE, PARTITION, Flag, frame_keys, new_readout_headers
-from scanner_sim.sequences.blocks import Played, make_timeline
+from scanner_sim.sequences.blocks import Played, SequenceBlock, make_timeline, shot_diagram
 from scanner_sim.sequences.geometry import SlabGeometry
 from scanner_sim.sequences.interface import Diagram, ReadoutGroup, frame_headers
 from scanner_sim.sequences.settings import PresetSettings
@@ -111,6 +111,14 @@ class CartesianSequence:
         self.prescan_count = int(self._reference.sum()) * len(self.te_s) * settings.slices
         self.readout_count = lines * len(self.te_s) * settings.slices + self.prescan_count
         self._frame(0, True, 0.0)  # so that timings which cannot be played are refused now
+
+    def first_shot(self, opening: SequenceBlock) -> Diagram:
+        """A frame's blocks, until the one that is `opening` comes for the second time."""
+        schedule = self.schedule(self._series.encoding_per_m(*np.nonzero(self._pattern(0)[0])), False, None)
+        end_s = [*(each.start_s for each in schedule.blocks if each.block is opening), np.inf][1]
+        first_s = np.sort(schedule.first_sample_s[schedule.first_sample_s < end_s])
+        adc_s = first_s[:, None] + np.array([-0.5, len(self.kx_per_m) - 0.5]) * self._series.dwell_s
+        return shot_diagram((each for each in schedule.blocks if each.start_s < end_s), adc_s)
 
     def schedule(self, k_per_m: np.ndarray, fresh: bool, wait: Wait) -> Schedule:
         """Plan the lines at (ky, kz), sorted by kz and ky. A `fresh` frame does not continue a steady state."""

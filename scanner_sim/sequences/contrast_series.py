@@ -58,7 +58,8 @@ class ContrastSeries:
     def __init__(self, parts: list[CartesianSequence]) -> None:
         self._parts, first = parts, parts[0]
         self.diagram, self.triggered = first.diagram, first.triggered
-        self.warnings, self.notes = first.warnings, first.notes
+        self.warnings = tuple(text for part in parts for text in part.warnings)
+        self.notes = tuple(text for part in parts for text in part.notes)
         self.readout_count = len(parts) * (first.readout_count - first.prescan_count) + first.prescan_count
         encoding, flips_deg = first.header.encoding, tuple(part.flip_angle_deg for part in parts)
         limits = encoding.limits | {"contrast": Limit(maximum=len(parts) - 1)}

@@ -77,7 +77,9 @@ class MprageSettings(EchoSettings):
     slice_thickness_m: float = Field(0.002, gt=0, le=0.1, description="Thickness of one partition")
     flip_angle_deg: float = Field(9.0, gt=0, le=90, description="Flip angle")
     ti_s: float = Field(0.9, gt=0, le=10, description="Inversion time, to the centre of k-space")
-    shot_interval_s: float = Field(2.3, gt=0, le=20, description="Time from one inversion to the next")
+    shot_interval_s: float = Field(
+        2.3, gt=0, le=20, description="Time from one inversion to the next; the default stretches to hold the shot"
+    )
 
 
 class _Shots(NamedTuple):
@@ -252,20 +254,23 @@ class Mprage(GradientEcho):
     """Each inversion is followed by all partitions of one line, or in 2D by all lines."""
 
     def __init__(self, settings: MprageSettings) -> None:
-        self.ti_s = (settings.ti_s,)
+        self.ti_s, self._inversion = (settings.ti_s,), inversion(settings)
         super().__init__(settings)
+        self.diagram = self.first_shot(self._inversion)
 
     def schedule(self, k_per_m: np.ndarray, fresh: bool, wait: Wait) -> Schedule:
         settings = self._settings
         assert isinstance(settings, MprageSettings)
         inner = int(settings.partitions > 1)
-        order, prepare = np.lexsort((k_per_m[:, inner], k_per_m[:, 1 - inner])), inversion(settings)
+        order, prepare = np.lexsort((k_per_m[:, inner], k_per_m[:, 1 - inner])), self._inversion
         trains = np.split(order, np.flatnonzero(np.diff(k_per_m[order, 1 - inner])) + 1)
         centres = [int(np.abs(k_per_m[train, inner]).argmin()) for train in trains]
         inverted_s, after = prepare.pulses[0].centre_s, max(len(t) - c for t, c in zip(trains, centres, strict=True))
         shortest_ti_s = prepare.duration_s - inverted_s + max(centres) * self.tr_s + self._excited_s
         centre_s = inverted_s + stretched_s(settings, "ti_s", settings.ti_s, shortest_ti_s) - self._excited_s
-        interval_s = stretched_s(settings, "shot_interval_s", settings.shot_interval_s, centre_s + after * self.tr_s)
+        shortest_s, given = centre_s + after * self.tr_s, "shot_interval_s" in settings.model_fields_set
+        wanted_s = settings.shot_interval_s if given else max(settings.shot_interval_s, shortest_s)
+        interval_s = stretched_s(settings, "shot_interval_s", wanted_s, shortest_s)
 
         blocks, starts_s, phases_rad = [], [], []
         shots_s = shot_starts_s(len(trains) + fresh, interval_s, wait)

@@ -1,7 +1,6 @@
 """The turbo spin echo: a train of refocusing pulses with a line at each echo, with an optional inversion."""
 
 import math
-from dataclasses import replace
 from typing import Annotated
 
 import numpy as np
@@ -104,20 +103,22 @@ class TurboSpinEcho(CartesianSequence):
         wanted_echo = round(np.ravel(settings.te_s)[0] / self._spacing_s)
         self._central_echo = int(np.clip(wanted_echo, 1, settings.echo_train_length)) - 1
         self.te_s = ((self._central_echo + 1) * self._spacing_s,)
+        if "te_s" in settings.model_fields_set:
+            self._tell_of_echo_time(float(np.ravel(settings.te_s)[0]))
 
         steps = np.arange(samples) - self.centre_sample
         self.kx_per_m = steps / (settings.fov_m[0] * settings.readout_oversampling)
-        echoes_s = self._first.pulses[0].centre_s + self._spacing_s * np.array([[1], [2]])
-        shown = np.hstack(
-            [first, *(self._period.encoded(k)[:, 1:] for k in settings.encoding_per_m(0, 0)[0] * np.array([1, 0.5]))]
-        )
-        (refocusing,) = self._period.pulses
-        centres_s = self._first.duration_s + refocusing.centre_s + self._spacing_s * np.arange(2)
-        pulses = (*self._first.pulses, *(replace(refocusing, centre_s=centre_s) for centre_s in centres_s))
-        self.diagram = SequenceBlock(shown, raster_s, pulses).diagram(
-            echoes_s + (steps[[0, -1]] + (-0.5, 0.5)) * dwell_s
-        )
         super().__init__(settings)
+        self.diagram = self.first_shot(self._inversion or self._first)
+
+    def _tell_of_echo_time(self, wanted_s: float) -> None:
+        (played_s,), spacing_s = self.te_s, self._spacing_s
+        text = f"te_s={wanted_s:g} is played as te_s={played_s:.6g}"
+        if abs(played_s - wanted_s) > spacing_s / 2 + 1e-9:
+            end, remedy = ("first", "shorter echo_spacing_s") if wanted_s < played_s else ("last", "longer echo train")
+            self.warnings = (f"{text}, the train's {end} echo; it needs a {remedy}",)
+        elif abs(played_s - wanted_s) > self._settings.raster_s:
+            self.notes = (f"{text}, the nearest echo",)
 
     def schedule(self, k_per_m: np.ndarray, fresh: bool, wait: Wait) -> Schedule:
         table = _line_table(k_per_m[:, 0], self._settings.echo_train_length, self._central_echo)

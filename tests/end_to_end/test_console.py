@@ -4,17 +4,22 @@ import io
 import re
 import shlex
 import shutil
+import zipfile
 from contextlib import closing
 
 import h5py
+import nibabel
 import numpy as np
+import pydicom
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
+import scanner_sim
 from tests.end_to_end.console import SMALL, Console
 from tests.pulseq_files import gradient_echo, repeated
 from tests.pulseq_twix import TRUTH, acquire
-from tests.support import error, run, wait_until
+from tests.raw_files import WRITERS
+from tests.support import coil_images, error, rss, run, to_kspace, wait_until
 
 OFFLINE = ["--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking"]
 OFFLINE += ["--disable-component-update", "--disable-sync"]
@@ -42,7 +47,7 @@ def console(tmp_path_factory):
 def browser():
     path = shutil.which("chromium") or shutil.which("chromium-browser") or pytest.skip("needs chromium on PATH")
     with sync_playwright() as playwright, closing(playwright.chromium.launch(executable_path=path, args=OFFLINE)) as it:
-        expect.set_options(timeout=90_000)
+        expect.set_options(timeout=25_000)
         yield it
 
 
@@ -133,7 +138,8 @@ def test_scan_look_compare_download_and_copy(page, tmp_path):
     second.get_by_text("Copy command").click()
     program, *arguments = shlex.split(page.evaluate("navigator.clipboard.readText()"))
     assert program == "scanner-sim"
-    assert run("scanner_sim", *arguments, "--out", tmp_path / "again.npy").returncode == 0
+    assert run("scanner_sim", *arguments, "--out", "again.npy", cwd=tmp_path).returncode == 0
+    assert (tmp_path / "images.png").exists()
     np.testing.assert_array_equal(np.load(download.value.path()), np.load(tmp_path / "again.npy"))
 
 
@@ -350,3 +356,239 @@ def test_dragging_and_turning_the_slice_steers_a_running_scan(page, console):
     assert headers["read_dir"][-1] == pytest.approx(slices()["read"], abs=1e-5)
     wait_until(lambda: "nrmse" in console.ask(path)[1])
     assert console.ask(path)[1]["nrmse"] < 0.05  # the truth went with the slice
+
+
+def scan(page, preset=None, **settings):
+    if preset:
+        page.select_option("#choice-preset", preset)
+    fill(page, **settings)
+    page.uncheck("#real-time")
+    with page.expect_response("**/api/runs"):
+        page.click("#start")
+    wait_for_the_end(page)
+
+
+def choose(page, *paths):
+    with page.expect_file_chooser() as chooser:
+        page.click("#open")
+    chooser.value.set_files(paths)
+
+
+def replay(page, *paths):
+    with page.expect_response("**/api/runs"):
+        choose(page, *paths)
+    wait_for_the_end(page)
+
+
+def saved(page, viewer, ending):
+    with page.expect_download() as download:
+        viewer.get_by_text(ending, exact=True).click()
+    return download.value
+
+
+def refusal(page, name, text):
+    fill(page, **{name: text})
+    page.click("#start")
+    expect(message := page.locator(f"#setting-{name}-message")).not_to_be_empty()
+    expect(page.locator("#start")).to_be_enabled()
+    return message.inner_text()
+
+
+def test_each_preset_has_its_own_timings_and_its_whole_shot(page):
+    scan(page, "tse", **SMALL, te_s=300, ti_s=2500)
+    assert re.search(r"18 pulses, a delay of 2\.4\d s", page.get_attribute("#gradients", "aria-label"))
+    expect(page.locator("#messages")).to_contain_text("TE = 300 ms is played as TE = 160 ms")
+    red, _, blue = channels(page.locator("#gradients"))
+    pulses = np.flatnonzero(((red > 200) & (blue > 140))[: len(red) // 12].any(axis=0))
+    assert np.count_nonzero(np.diff(pulses) > 8) >= 16  # the delay leaves them room
+
+    page.select_option("#choice-preset", "mprage")
+    assert [page.input_value(f"#setting-{name}") for name in ("te_s", "ti_s", "matrix")] == ["", "900", "32"]
+    scan(page, partitions=4, ti_s=2500)
+    assert "5 pulses, a delay" in page.get_attribute("#gradients", "aria-label")
+    page.select_option("#choice-preset", "tse")
+    assert page.input_value("#setting-ti_s") == "2500"
+    page.click("#reset")
+    expect(page.locator("#setting-ti_s")).to_have_value("")
+    expect(page.locator("#setting-matrix")).to_have_value("128")
+
+
+def test_numbers_that_can_be_read_in_two_ways_are_asked_about(page):
+    fill(page, **SMALL)
+    assert "220.50, or 220 × 50" in refusal(page, "fov_m", "220,50")
+    assert "220.5, or 220 × 5" in refusal(page, "fov_m", "220,5")
+    assert "unit is" not in (too_wide := refusal(page, "fov_m", "2200")) and "1000 mm" in too_wide
+    fill(page, fov_m="220,5 x 200")
+    assert "2.5 or 2500 ms" in refusal(page, "te_s", "2,500")
+    assert refusal(page, "te_s", "12abc") == "“12abc” is not a number of ms."
+    assert not re.search(r"\d s\b|_s\b|seconds", refusal(page, "te_s", "3; 3,1"))
+    scan(page, te_s="3,5; 7")
+    assert "TE 3.5, 7 ms" in page.inner_text("#protocol")
+    assert "fov_m=0.2205 x 0.2" in page.get_attribute(".actions button", "title")
+
+
+def test_air_stays_dark_and_the_pixel_readout_follows_without_a_mouse(page):
+    scan(page, **SMALL, slices=3, slice_thickness_m=100)
+    first, _ = viewers(page)
+
+    def value():
+        return float(first.locator(".probe").inner_text().replace("−", "-").split()[-1])
+
+    first.locator("canvas").press("ArrowRight")
+    expect(first.locator(".probe")).to_contain_text("x 17, y 16")
+    assert value() < 0.1
+    page.press("#slice", "ArrowLeft")
+    wait_until(lambda: value() > 0.2)
+    first.locator("canvas").hover()
+    page.mouse.wheel(0, 100)
+    wait_until(lambda: value() < 0.1)
+
+
+def test_an_earlier_image_stays_during_a_scan_and_the_series_plays_with_its_profile(page):
+    page.select_option("#choice-preset", "epi")
+    page.select_option("#setting-phantom", "heart")
+    fill(page, **SMALL, repetitions=999, tr_s=60)
+    page.click("#start")
+    place = page.locator("#repetition + output")
+    expect(place).to_have_text(re.compile(r"/([3-9]|\d\d+)$"))
+    page.press("#repetition", "Home")
+    count = int(place.inner_text().split("/")[1])
+    wait_until(lambda: int(place.inner_text().split("/")[1]) > max(count + 3, 17))
+    assert place.inner_text().startswith("1/")
+    page.click("#stop")
+    expect(page.locator("#status")).to_have_text("stopped")
+
+    first, second = viewers(page)
+    page.check("[value=profile]")
+    expect(second).to_contain_text("the marked column")
+    expect(first.locator(".mark.line")).to_be_visible()
+    through_the_heart = green(second.locator("canvas"))
+    assert through_the_heart.std(axis=1).max() > 8
+    for _ in range(12):
+        first.locator("canvas").press("ArrowLeft")
+    wait_until(lambda: green(second.locator("canvas")).std(axis=1).max() < 4)  # the chest wall
+    page.click("#play")
+    expect(place).to_have_text(re.compile(r"^([3-9]|\d\d+)/"))
+    page.get_by_text("Pause").click()
+    expect(page.locator("#play")).to_have_text("Play")
+
+
+def test_a_3d_trajectory_and_a_map_with_its_unit(page):
+    scan(page, "radial-3d", matrix=12, coils=1)
+    expect(page.locator("#kspace-axes")).to_contain_text("kz")
+    expect(page.locator("#partition + output")).to_have_text("7/12")
+    page.select_option("#choice-preset", "gre")
+    fill(page, **SMALL, te_s="5; 15; 30")
+    page.select_option("#choice-step", "t2-map")
+    scan(page)
+    assert viewers(page)[1].locator(".bar > span").inner_text() in ("s", "ms")
+
+
+def test_a_reload_while_a_scan_is_prepared_waits_for_that_scan(page, console):
+    scan(page, **SMALL)
+    held = []
+    page.route("**/api/runs", lambda route: held.append(route.request.post_data_json), times=1)
+    fill(page, slices=2)
+    page.click("#start")
+    wait_until(lambda: page.inner_text("#status") == "preparing" and held)
+    number = console.ask("/api/runs", held[0])[1]["number"]
+    page.reload()
+    expect(page.locator("#count")).to_have_text("2 of 2")
+    assert console.ask(f"/api/runs/{number + 1}")[0] == 400  # it was not started twice
+
+
+def test_a_narrow_window_shows_the_refused_field_and_then_the_image(page):
+    page.set_viewport_size({"width": 420, "height": 640})
+    refusal(page, "calibration_lines", "many")
+    field, footer = (page.locator(each).bounding_box() for each in (".field:has(#setting-calibration_lines)", "footer"))
+    assert 0 <= field["y"] <= footer["y"] - field["height"]
+    scan(page, **SMALL, calibration_lines="")
+    expect(page.locator(".viewer canvas").first).to_be_in_viewport(ratio=0.8)
+
+
+def test_save_gives_what_the_panel_shows_and_says_when_it_cannot(page, console):
+    scan(page, **SMALL, slices=2)
+    first, second = viewers(page)
+    (_, image) = np.load(saved(page, first, "npy").path())
+    for view, low, high in ("phase", -np.pi, np.pi), ("error", 0, 0.1 * image.max()):
+        page.check(f"[value={view}]")
+        expect(second).to_contain_text(f": {view}")
+        download = saved(page, second, "npy")
+        values = np.load(download.path())
+        assert view in download.suggested_filename
+        assert low <= values.min() < low + 0.5 * (high - low)
+        assert 0 < values.max() <= high
+    with zipfile.ZipFile(saved(page, first, "dcm").path()) as archive:
+        slices = [pydicom.dcmread(archive.open(name)) for name in sorted(archive.namelist()) if name[-1] != "/"]
+    assert error(slices[1].pixel_array, image) < 0.01
+    for _ in range(6):
+        console.ask("/api/runs", {"settings": SMALL})
+    first.get_by_text("png").click()
+    expect(page.locator("#messages")).to_contain_text("no longer kept")
+
+
+def test_dicom_files_and_folders_are_replayed_and_other_files_are_named(page, tmp_path):
+    scanner_sim.scan(matrix=16, coils=1, slices=3, out=tmp_path / "series.dcm")
+    (tmp_path / "notes.txt").write_text("x")
+    replay(page, *(tmp_path / "series.dcm").iterdir(), tmp_path / "notes.txt")
+    expect(page.locator("#count")).to_have_text("3 of 3")
+    expect(page.locator("#messages")).to_contain_text("not used in this scan: notes.txt")
+    session, data = page.context.new_cdp_session(page), {"items": [], "dragOperationsMask": 1}
+    with page.expect_response("**/api/runs"):
+        for kind in "dragEnter", "dragOver", "drop":
+            drag = {"type": kind, "x": 600, "y": 400, "data": data | {"files": [str(tmp_path / "series.dcm")]}}
+            session.send("Input.dispatchDragEvent", drag)
+    wait_for_the_end(page)
+    assert (page.inner_text("#played"), page.inner_text("#count")) == ("series.dcm", "3 of 3")
+
+
+def test_later_uploads_spoil_neither_the_replay_on_screen_nor_a_chosen_phantom(page, console, tmp_path):
+    images = coil_images((24, 32), coils=3)
+    WRITERS["bart.cfl"](tmp_path / "scan.cfl", to_kspace(images))
+    replay(page, tmp_path / "scan.hdr", tmp_path / "scan.cfl")
+    choose(page, tmp_path / "scan.cfl")
+    expect(page.locator("[role=alert]", has_text="scan.hdr").first).to_be_visible()
+    assert error(np.load(saved(page, viewers(page)[0], "npy").path())[0], rss(images)) < 1e-3
+    with page.expect_response("**/api/runs"):
+        page.click("#compare")
+    wait_for_the_end(page)
+
+    nibabel.save(
+        nibabel.Nifti1Image(rss(images).T[..., None].repeat(3, 2), np.diag([-8, -8, 8, 1])), tmp_path / "t1.nii"
+    )
+    page.select_option("#choice-preset", "gre")
+    fill(page, **SMALL)
+    replay(page, tmp_path / "t1.nii")
+    assert page.input_value("#setting-phantom") == "t1.nii"
+    for number in range(16):
+        console.upload(f"{number}.npy", b"x")
+    page.reload()
+    page.click("#start")
+    expect(page.locator("#setting-phantom-message")).to_contain_text("t1.nii")
+
+
+def test_a_file_that_is_no_phantom_or_is_refused_blocks_nothing(page, tmp_path):
+    nibabel.save(nibabel.Nifti1Image(np.ones((4, 4, 4, 9), np.float32), np.eye(4)), tmp_path / "bold.nii")
+    choose(page, tmp_path / "bold.nii")
+    expect(page.locator("#messages")).to_contain_text("To send it as images")
+    scan(page, **SMALL)
+    (tmp_path / "cut.h5").write_bytes(b"\x89HDF\r\n\x1a\n" + bytes(99))
+    choose(page, tmp_path / "cut.h5")
+    expect(page.locator("#status")).to_have_text("refused")
+
+
+def test_compare_offers_the_shown_scan_s_algorithms_and_each_part_of_a_chain_its_parameters(page):
+    scan(page, matrix=32, coils=4, acceleration=2, calibration_lines=12, partial_fourier=0.8)
+    page.select_option("#choice-preset", "spiral")
+    page.select_option("#choice-algorithm", "gridding")
+    expect(page.locator("#compare")).to_be_disabled()
+    page.select_option("#choice-algorithm", "pruno")
+    expect(page.locator("#start")).to_be_disabled()
+    page.select_option("#choice-algorithm", "sparse")
+    page.select_option("#choice-then", "pocs")
+    page.get_by_label("Iterations (sparse)").fill("3")
+    page.get_by_label("Iterations (pocs)").fill("4")
+    page.click("#compare")
+    expect(viewers(page)[1]).to_contain_text("NRMSE")
+    command = viewers(page)[1].locator("button").get_attribute("title")
+    assert {"gre", "sparse.iterations=3", "pocs.iterations=4"} < set(shlex.split(command))

@@ -2,6 +2,9 @@
 
 import io
 import signal
+import struct
+import zipfile
+from itertools import islice
 
 import h5py
 import numpy as np
@@ -12,8 +15,10 @@ from protocol.errors import InputError
 from scanner_sim.console import uploads
 from scanner_sim.console.diagram import describe_diagram
 from scanner_sim.emulator.emulation import emulate_preset
+from scanner_sim.sequences.presets import PRESETS
 from tests.end_to_end.console import SMALL, Console
 from tests.pulseq_files import gradient_echo
+from tests.pulseq_twix import acquire
 from tests.raw_files import WRITERS
 from tests.support import coil_images, error, rss, run, to_kspace
 
@@ -56,7 +61,7 @@ def test_every_preset_runs_with_no_page_watching_and_no_token(console, preset):
     ("preset", "settings", "flips_deg"),
     [
         ("gre", {"flip_angle_deg": 20}, [20]),
-        ("tse", {"refocusing_deg": 150}, [90, 150, 150]),
+        ("tse", {"refocusing_deg": 150}, [90, *[150] * 16]),
         ("epi", {"b_value_s_per_mm2": 500}, [90, 180]),
         ("spiral", {"flip_angle_deg": 30}, [30]),
     ],
@@ -69,6 +74,54 @@ def test_the_rf_trace_has_the_flip_angles_and_lies_on_the_slice_gradient(preset,
     for pulse in diagram["rf"]:
         under = np.interp(pulse["times_ms"], diagram["times_ms"], diagram["mt_per_m"][2])
         assert under.min() == under.max() > 0
+
+
+@pytest.mark.parametrize(
+    ("preset", "settings"),
+    [*((name, {}) for name in PRESETS), ("tse", {"ti_s": 2.0}), ("epi", {"b_value_s_per_mm2": 500})],
+    ids=str,
+)
+def test_the_diagram_holds_every_pulse_of_a_shot(preset, settings):
+    """The spins' timeline says what is played, and a gradient echo without one has a pulse for each shot."""
+    sequence = emulate_preset(preset, {"matrix": 16} | settings).sequence
+    (group,), shown = islice(sequence.readout_groups(), 1), sequence.diagram.pulses
+    played = group.history.timeline.pulses if group.history else shown[:1]
+    assert len(played) % len(shown) == 0
+    assert [pulse.shape for pulse in played] == [pulse.shape for pulse in shown] * (len(played) // len(shown))
+    assert len(shown) == {"tse": 17, "mprage": 65}.get(preset, 1) + bool(settings)
+    first_s = [[pulse.centre_s for pulse in each[: len(shown)]] for each in (played, shown)]
+    assert np.diff(first_s[0]) == pytest.approx(np.diff(first_s[1]))
+    assert sequence.diagram.adc_s.max() <= sequence.diagram.times_s[-1] + 1e-9
+
+
+def test_a_twix_file_gets_the_diagram_of_the_sequence_that_is_found_for_it(console, tmp_path):
+    raw = acquire(gradient_echo(), tmp_path)
+    for path in raw, tmp_path / "a.seq":
+        console.upload(path.name, path.read_bytes())
+    state = console.finished({"file": raw.name}, **console.token)
+    assert (len(state["diagram"]["rf"]), any("by its hash" in note for note in state["notes"])) == (1, True)
+
+
+def test_a_nifti_download_has_every_part_of_a_scan_in_three_planes(console, server, tmp_path):
+    run("scanner_sim", "scan", "-s", "matrix=16", "-s", "slices=3", "--server", server.address, "-o", tmp_path / "a.h5")
+    with h5py.File(tmp_path / "a.h5", "r+") as file:
+        headers = file["dataset/image_0/header"][:]
+        for name, axis in ("read_dir", 0), ("phase_dir", 1), ("slice_dir", 2):
+            headers[name] = np.roll(np.eye(3), axis, axis=1)
+        file["dataset/image_0/header"][:], file["dataset/image_0/attributes"][:] = headers, ["<ismrmrdMeta/>"] * 3
+    console.upload("planes.h5", (tmp_path / "a.h5").read_bytes())
+    number = console.finished({"file": "planes.h5"}, **console.token)["number"]
+    with zipfile.ZipFile(io.BytesIO(console.ask(f"/api/runs/{number}/download.nii.gz", **console.token)[1])) as archive:
+        assert [name.endswith(".nii.gz") for name in archive.namelist()] == [True] * 3
+
+
+@pytest.mark.parametrize(
+    ("path", "size", "cause"), [(b"../up", 1, "cannot be uploaded"), (b"/top", 1, "cannot be"), (b"a", 9, "cut off")]
+)
+def test_a_folder_holds_only_its_own_whole_files(console, path, size, cause):
+    packed = struct.pack("<IQ", len(path), size) + path + b"x"
+    response, answer = console.request("PUT", "/api/files/folder?folder", packed, **console.token)
+    assert (response.status, cause in answer.decode()) == (400, True)
 
 
 def test_a_volume_s_partitions_and_echoes_and_its_pattern_in_k_space(console):
@@ -173,11 +226,11 @@ def test_bad_uploads_get_a_message_that_names_the_file_and_not_its_copy(console)
         assert console.ask("/api/runs", {"file": name}, **console.token)[1]["message"].startswith(name)
 
 
-def test_a_replay_is_not_sent_again_once_its_file_is_replaced(console):
+def test_a_replay_keeps_its_own_file_once_that_is_replaced(console):
     console.upload("twice.npy", npy(to_kspace(IMAGES)))
     number = console.finished({"file": "twice.npy"}, **console.token)["number"]
-    console.upload("twice.npy", npy(to_kspace(IMAGES[::-1])))
-    assert "no longer kept" in console.ask("/api/runs", {"again": number}, **console.token)[1]["message"]
+    console.upload("twice.npy", npy(to_kspace(IMAGES[:, ::-1])))
+    assert error(console.picture(console.finished({"again": number}, **console.token), "image"), rss(IMAGES)) < 1e-3
 
 
 def test_the_oldest_uploads_make_room(monkeypatch):
@@ -185,7 +238,7 @@ def test_the_oldest_uploads_make_room(monkeypatch):
     store = uploads.Uploads()
 
     def add(name, size):
-        with store.receiving(name, size, lambda: None) as write:
+        with store.receiving(name, size) as write:
             write(bytes(size))
         return sorted(path.name for path in store.path(name).parent.iterdir())
 

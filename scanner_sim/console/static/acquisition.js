@@ -11,7 +11,10 @@ export function showMessages({ warnings = [], notes = [], error = null }) {
   const lines = [...warnings.map((text) => line("", text)), ...notes.map((text) => line("note", text))];
   if (error) lines.unshift(line("error", error.message, error.field));
   const box = byId("messages");
-  if (box.textContent !== lines.map((each) => each.textContent).join("")) box.replaceChildren(...lines);
+  if (box.textContent !== lines.map((each) => each.textContent).join("")) {
+    box.replaceChildren(...lines);
+    if (error) box.scrollIntoView({ block: "nearest" });
+  }
 }
 
 // `activity` says what takes long, and how far it is.
@@ -41,7 +44,7 @@ export class Acquisition {
     byId("gradients").hidden = !run.diagram;
     byId("played").textContent = run.name;
     byId("protocol").textContent = protocol(run);
-    byId("kspace-axes").textContent = run.volume ? "ky → kz ↓" : "kx → ky ↓";
+    byId("kspace-axes").textContent = run.volume ? "ky → kz ↓" : run.deep ? "kx → ky ↙ kz ↑" : "kx → ky ↓";
     byId("kspace").width = this.drawn = 0;
   }
 

@@ -1,7 +1,9 @@
 // Requests to the console's own server. A refusal becomes an Error with the `field` at fault.
 
+import { element } from "./dom.js";
 import { recall, store } from "./storage.js";
 
+const KEEP_DOWNLOAD_MS = 60_000;
 const given = new URLSearchParams(location.search).get("token");
 // The token is removed from the address bar, so that screenshots do not show it.
 if (given && store("token", given)) history.replaceState(null, "", location.pathname);
@@ -28,13 +30,19 @@ export async function post(path, body = {}) {
   return (await request(path, { method: "POST", body: JSON.stringify(body) })).json();
 }
 
-// Returns the names of all uploads.
+// Takes a File, or a folder as files.js packs it. Returns the names of all uploads.
 export async function upload(file) {
-  // A dropped folder looks like a file until it is read.
-  await file.slice(0, 1).arrayBuffer().catch(() => {
-    throw new Error(`${file.name} cannot be read; if it is a folder, drop the files in it`);
-  });
-  return (await (await request(`files/${encodeURIComponent(file.name)}`, { method: "PUT", body: file })).json()).files;
+  const path = `files/${encodeURIComponent(file.name)}${file.isFolder ? "?folder" : ""}`;
+  return (await (await request(path, { method: "PUT", body: file })).json()).files;
+}
+
+// Through a request of the page's own, since a browser hides why a link's download failed.
+export async function download(path) {
+  const response = await request(path);
+  const [, name] = /filename="(.*)"/.exec(response.headers.get("Content-Disposition"));
+  const href = URL.createObjectURL(await response.blob());
+  element("a", { href, download: name }).click();
+  setTimeout(() => URL.revokeObjectURL(href), KEEP_DOWNLOAD_MS);
 }
 
 export async function getPicture(path) {
@@ -42,5 +50,3 @@ export async function getPicture(path) {
   const [height, width] = response.headers.get("X-Shape").split(",").map(Number);
   return { width, height, values: new Float32Array(await response.arrayBuffer()) };
 }
-
-export const link = (path, query) => `api/${path}?${new URLSearchParams({ ...query, token })}`;

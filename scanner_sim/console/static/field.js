@@ -1,7 +1,7 @@
 // One row of the form, from the JSON schema of a setting or a parameter.
 
 import { element } from "./dom.js";
-import { reworded, scaled, wording } from "./units.js";
+import { inSiUnits, reworded, scaled, wording } from "./units.js";
 
 const asText = (value) => (value === null || value === undefined ? "" : String(value));
 
@@ -47,32 +47,37 @@ export class Field {
   }
 
   set text(text) {
+    const lacking = this.options && !this.options.includes(text);
+    // An upload that has made room for others stays chosen, so that nothing else is scanned in its place.
+    const dropped = lacking && this.schema.endings && text.includes(".");
+    if (dropped && this.text !== text) this.input.append(element("option", { value: text }, `${text} (drop it again)`));
     if (this.input.type === "checkbox") this.input.checked = text === "true";
-    else this.input.value = this.options && !this.options.includes(text) ? this.default : text;
+    else this.input.value = lacking && !dropped ? this.default : text;
     this.row.classList.toggle("changed", this.changed);
   }
 
-  // In SI units, as the routes take it. The unit may have been typed too.
+  // As the routes take it. Throws if it cannot be read in one way only.
   get value() {
     if (this.options || !this.unit) return this.text;
-    const bare = this.text.endsWith(this.unit) ? this.text.slice(0, -this.unit.length).trim() : this.text;
-    // In a single number a comma is a decimal one, unless it separates thousands.
-    const plain = /^[-+]?[1-9]\d{0,2}(,\d{3})+$/.test(bare) ? bare.replaceAll(",", "") : bare.replace(",", ".");
-    return scaled(this.several ? bare : plain, 1 / this.scale);
+    try {
+      return inSiUnits(this.text, this);
+    } catch (error) {
+      throw Object.assign(error, { field: this.name, asTyped: true });
+    }
   }
 
   get changed() {
     return this.text !== this.default && this.text !== "";
   }
 
-  show(message) {
-    this.message.textContent = reworded(message, this.name);
+  show(message, asTyped = false) {
+    this.message.textContent = asTyped ? message : reworded(message, this.name);
     this.input.setAttribute("aria-invalid", Boolean(message));
     this.row.classList.toggle("changed", this.changed);
     if (!message) return;
     this.row.closest("details")?.setAttribute("open", "");
     this.input.focus();
-    this.row.scrollIntoView({ block: "nearest" });
+    this.row.scrollIntoView({ block: "center" });
   }
 }
 

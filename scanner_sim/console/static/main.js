@@ -3,7 +3,7 @@
 import { Acquisition, showMessages, showStatus } from "./acquisition.js";
 import { get, post, upload } from "./api.js";
 import { byId } from "./dom.js";
-import { acceptDrops, pickFiles, roles } from "./files.js";
+import { acceptDrops, forUpload, pickFiles, roles } from "./files.js";
 import { ReconstructionForm } from "./reconstruction-form.js";
 import { SequenceForm } from "./sequence-form.js";
 import { Steering } from "./steering.js";
@@ -23,16 +23,17 @@ class Console {
     const fresh = { instance: offers.instance, typed: {}, chosen: {}, numbers: [] };
     this.memory = stored?.instance === offers.instance ? stored : fresh;
     this.runs = [null, null]; // the scan, and the same data with another algorithm
-    Object.assign(this, { running: null, stopAsked: false });
+    Object.assign(this, { running: null, stopAsked: false, busy: false, remarks: [] });
     this.offers = offers;
     this.acquisition = new Acquisition();
-    this.steering = new Steering((error) => showMessages({ error }));
+    const failed = (error) => showMessages({ error });
+    this.steering = new Steering(failed);
     const redraw = () => this.viewers.forEach((viewer) => viewer.draw());
     this.toolbar = new Toolbar(this.memory.chosen, () => this.showImages(), redraw);
-    this.viewers = HINTS.map((hint) => new Viewer(offers.downloads, hint, this.toolbar));
-    this.reconstruction = new ReconstructionForm(offers.algorithms, this.memory.typed);
-    const browse = async (endings) => this.upload(await pickFiles(endings));
-    const changed = () => this.reconstruction.update(this.sequence.scan);
+    this.viewers = HINTS.map((hint) => new Viewer(offers.downloads, hint, this.toolbar, failed));
+    const changed = () => this.offerAlgorithms();
+    this.reconstruction = new ReconstructionForm(offers.algorithms, this.memory.typed, changed);
+    const browse = async (endings) => this.upload(await forUpload(await pickFiles(endings)));
     this.sequence = new SequenceForm(offers, this.memory.typed, changed, browse);
 
     byId("server").textContent = offers.server;
@@ -42,7 +43,8 @@ class Console {
     });
     byId("compare").addEventListener("click", () => this.start(1));
     byId("stop").addEventListener("click", () => this.stop());
-    byId("open").addEventListener("click", async () => this.open(await pickFiles()));
+    byId("open").addEventListener("click", () => this.open(pickFiles()));
+    byId("reset").addEventListener("click", () => this.sequence.reset());
     document.addEventListener("keydown", (event) => event.key === "Escape" && this.stop());
     acceptDrops((files) => this.open(files));
     addEventListener("pagehide", () => store("console", this.memory));
@@ -55,8 +57,20 @@ class Console {
     await this.sequence.choose(this.memory.typed.preset);
     const describe = (number) => get(`runs/${number}/description`).catch(() => null);
     const kept = await Promise.all(this.memory.numbers.map(describe));
-    if (!kept[0]) return;
-    for (const [side, run] of kept.entries()) if (run) await this.busyWith(() => this.follow(side, run, true));
+    const { pending } = this.memory;
+    for (const [side, run] of kept[0] ? kept.slice(0, pending?.side).entries() : []) {
+      if (run) await this.busyWith(() => this.follow(side, run, true));
+    }
+    if (pending) await this.busyWith(() => this.request(pending));
+  }
+
+  // Those that suit the form's scan, which Start plays, or the scan on screen, which Compare sends again.
+  offerAlgorithms() {
+    const [planned, shown] = [this.sequence?.scan, this.memory.shown];
+    this.reconstruction.update(this.runs[0] ? [planned, shown] : [planned]);
+    byId("start").disabled = this.busy || !this.reconstruction.suits(planned);
+    byId("compare").disabled = this.busy || !this.runs[0] || !this.reconstruction.suits(shown);
+    byId("start").title = this.reconstruction.suits(planned) ? "Enter" : "This algorithm suits only the scan on screen";
   }
 
   // Returns the names of those that were uploaded: all, or none.
@@ -69,34 +83,44 @@ class Console {
       if (size > most) throw new Error(`The console takes up to ${most / 2 ** 30} GiB; use scanner-sim replay.`);
       showStatus("uploading");
       for (const file of files) this.sequence.setFiles(await upload(file));
+      showStatus(status);
       return files.map(({ name }) => name);
     } catch (error) {
+      showStatus("refused");
       showMessages({ error });
       return [];
-    } finally {
-      showStatus(status);
     }
   }
 
-  async open(files) {
+  async open(coming) {
+    const files = await coming.then(forUpload).catch((error) => {
+      showMessages({ error: new Error(`What was dropped cannot be read: ${error.message}`) });
+      return [];
+    });
     if (!files.length) return;
     this.stop();
     await this.work;
     if (!(await this.upload(files)).length) return;
-    const { main, settings } = roles(files);
+    const { main, settings, unused } = roles(files);
     const { choice, files: uploads } = this.sequence;
     if (main && !uploads.includes(main)) return showMessages({ error: new Error(`${main} is needed too`) });
     // A phantom alone goes into the chosen sequence, unless that is raw data.
     const emulated = this.sequence.settings.find("phantom") ? choice.text : choice.default;
+    const before = this.memory.typed.phantom;
     this.sequence.choose(main ?? emulated, settings);
-    this.start(0);
+    this.start(0, unused.length ? [`Uploaded, but not used in this scan: ${unused.join(", ")}.`] : []);
+    // A file that is no phantom must not block the next scan.
+    const { error } = await this.work;
+    if (!settings.phantom || error?.field !== "phantom") return;
+    await this.sequence.choose(this.sequence.choice.text, { phantom: before });
+    showMessages({ error, notes: [`To send it as images, pick ${settings.phantom} under “Preset or file”.`] });
   }
 
   fields() {
     return [...this.sequence.fields(), ...this.reconstruction.fields()];
   }
 
-  start(side) {
+  start(side, remarks = []) {
     this.stop();
     const scan = async () => {
       showStatus("preparing");
@@ -105,12 +129,30 @@ class Console {
       for (const field of this.fields()) field.show("");
       const pace = (this.memory.typed.pace = byId("real-time").checked ? "real" : "max");
       const data = side ? { again: this.runs[0].number } : this.sequence.order();
-      const run = await this.prepare(post("runs", { ...data, ...this.reconstruction.order(), pace }));
-      if (!side) this.toolbar.reset();
-      byId("acquisition").scrollIntoView({ behavior: "smooth" });
-      return this.follow(side, run, false);
+      const order = { ...data, ...this.reconstruction.order(), pace, ticket: String(Math.random()) };
+      return this.request({ side, order, scan: this.sequence.scan, remarks });
     };
     this.work = this.work.then(() => this.busyWith(scan));
+  }
+
+  // It is remembered while the scan is being prepared, so that a reloaded page waits for the same one.
+  async request(pending) {
+    const { side, order, scan, remarks } = (this.memory.pending = pending);
+    showStatus("preparing");
+    store("console", this.memory);
+    // Leaving the page fails the request too, but with no answer.
+    const run = await this.prepare(post("runs", order)).catch((error) => {
+      if ("field" in error) delete this.memory.pending;
+      throw error;
+    });
+    delete this.memory.pending;
+    this.remarks = remarks;
+    if (!side) {
+      this.memory.shown = scan;
+      this.toolbar.reset();
+    }
+    byId("scene").scrollIntoView({ behavior: "smooth", block: "center" });
+    return this.follow(side, run, false);
   }
 
   // Shows how far the server is with a request that reads or designs a sequence.
@@ -139,8 +181,9 @@ class Console {
     });
     this.setBusy(false);
     const culprit = this.fields().find(({ name, row }) => name === state.error?.field && !row.hidden);
-    culprit?.show(state.error.message);
     showMessages(culprit ? { ...state, error: null } : state);
+    culprit?.show(state.error.message, state.error.asTyped);
+    return state;
   }
 
   async follow(side, run, restoring) {
@@ -155,12 +198,13 @@ class Console {
     await this.steering.begin(run);
     for (let seen = 0; ; await new Promise((resolve) => setTimeout(resolve, POLL_MS))) {
       const state = (run.state = await get(`runs/${run.number}`));
+      state.notes.unshift(...this.remarks);
       const ended = state.status !== "running";
       showMessages({ ...state, error: null });
       if (state.images > seen || ended) {
         // The sliders follow the newest image, but stay at their echo.
         const { contrast, ...newest } = state.latest ?? {};
-        this.toolbar.update(this.runs, state.images > seen && !(restoring && ended) ? newest : {});
+        this.toolbar.update(this.runs, state.images > seen && this.toolbar.following && !(restoring && ended) ? newest : {});
         await this.showImages();
       }
       await Promise.all([this.acquisition.update(run), this.steering.update(run)]);
@@ -205,10 +249,9 @@ class Console {
 
   setBusy(busy) {
     const pressed = document.activeElement;
-    Object.assign(this, { running: null, stopAsked: false });
-    byId("start").disabled = busy;
+    Object.assign(this, { running: null, stopAsked: false, busy });
     byId("stop").disabled = !busy;
-    byId("compare").disabled = busy || !this.runs[0];
+    this.offerAlgorithms();
     // A disabled button would drop the keyboard's focus.
     if (pressed.disabled) byId(busy ? "stop" : "start").focus();
   }

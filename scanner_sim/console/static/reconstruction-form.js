@@ -13,8 +13,8 @@ const NEEDS = {
 
 export class ReconstructionForm {
   // `algorithms` is null for an MRD server, which lists nothing: its config name is typed.
-  constructor(algorithms, typed) {
-    Object.assign(this, { algorithms, typed, scan: null, chain: null });
+  constructor(algorithms, typed, changed) {
+    Object.assign(this, { algorithms, typed, scans: [null], chain: null });
     const choice = (name, first, more) =>
       new Field("choice", name, { enum: algorithms ? [first] : [], default: first, ...more });
     this.algorithm = choice("algorithm", "auto", algorithms ? {} : { label: "Config" });
@@ -28,7 +28,7 @@ export class ReconstructionForm {
     byId("reconstruction").addEventListener("input", ({ target }) => {
       const field = this.fields().find(({ input }) => input === target);
       typed[this.key(field)] = field.text || undefined;
-      this.update();
+      changed();
     });
     this.algorithm.text = typed[this.key(this.algorithm)] ?? "auto";
   }
@@ -38,19 +38,30 @@ export class ReconstructionForm {
     return `${this.choices.includes(field) || field.schema.common ? "any" : this.algorithm.text}:${field.name}`;
   }
 
-  // `scan` is null where nothing is known of it. An older server does not say what an algorithm takes.
-  update(scan = this.scan) {
-    this.scan = scan;
+  // Whether the part of a chain takes a scan. An older server does not say what an algorithm takes.
+  fits(name, scan) {
+    if (!scan || name === "auto" || !this.algorithms) return true;
+    const { takes = "any", parameters } = this.algorithms[name];
+    if (Object.hasOwn(NEEDS, name) && !NEEDS[name](scan)) return false;
+    // A module that takes a whole scan by itself has none of the common parameters.
+    if (takes === "images" || scan.images) return takes === "images" || !("output" in parameters);
+    return takes === "any" || takes === (scan.cartesian ? "cartesian" : "non-cartesian");
+  }
+
+  suits(scan) {
+    return this.stages().every((name) => this.fits(name, scan));
+  }
+
+  // `scans` are the form's, for Start, and the one on screen, for Compare. Each is null where nothing is known of it.
+  update(scans = this.scans) {
+    this.scans = scans;
     if (!this.algorithms) return;
-    const sampling = scan?.cartesian ? "cartesian" : "non-cartesian";
-    const possible = (name) => !scan || !Object.hasOwn(NEEDS, name) || NEEDS[name](scan);
+    const possible = (name) => scans.some((scan) => this.fits(name, scan));
     const names = Object.keys(this.algorithms).filter((name) => name !== "auto" && possible(name));
     const takes = (name) => this.algorithms[name].takes ?? "any";
     const steps = names.filter((name) => takes(name) === "images");
-    // A module that takes a whole scan by itself has none of the common parameters.
     const chains = (name) => "output" in this.algorithms[name].parameters;
-    const fits = (name) => !scan || (scan.images ? !chains(name) : [sampling, "any"].includes(takes(name)));
-    const fitting = names.filter((name) => !steps.includes(name) && fits(name));
+    const fitting = names.filter((name) => !steps.includes(name));
     const offer = (field, others) => {
       field.offer([field.default, ...others]);
       field.text = this.typed[this.key(field)] ?? field.default;
@@ -69,7 +80,11 @@ export class ReconstructionForm {
 
   showParameters() {
     const stages = this.stages().map((name) => this.algorithms[name]);
-    const sendable = stages.flatMap((stage) => Object.entries(stage.parameters)).filter(([, schema]) => !schema.local);
+    // A name that two parts of the chain have goes to each alone, as in pocs.iterations.
+    const shared = (name) => stages.filter(({ parameters }) => name in parameters && !parameters[name].common).length > 1;
+    const named = (part) => ([name, schema]) => [shared(name) ? `${part}.${name}` : name, schema];
+    const all = this.stages().flatMap((part) => Object.entries(this.algorithms[part].parameters).map(named(part)));
+    const sendable = all.filter(([, schema]) => !schema.local);
     this.chain = this.stages().join("+");
     this.summary.textContent = stages.map((stage) => stage.summary).join(". ");
     const own = sendable.filter(([, schema]) => !schema.common).map(([name]) => name);

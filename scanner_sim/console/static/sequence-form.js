@@ -29,6 +29,7 @@ const SECTIONS = {
     "noise_scan",
   ],
 };
+const TIMINGS = ["te_s", "tr_s", "ti_s", "flip_angle_deg", "dwell_s", "dummy_shots"];
 const CHANGE_THE_READING = ["sequence", "trajectory", "variable", "axes", "group", "measurement"];
 
 export const endsIn = (name, endings) => endings.some((ending) => name.toLowerCase().endsWith(ending));
@@ -76,9 +77,16 @@ export class SequenceForm {
     if (field.schema.endings) field.offer([...field.choices, ...fitting]);
   }
 
-  // A raw file's settings are its own, as is a Pulseq file's FOV. The others carry over from scan to scan.
+  // A raw file's settings are its own, as are a preset's timings and a Pulseq file's FOV. The others carry over.
   key(name) {
-    return this.file && (name === "fov_m" || !endsIn(this.file, [".seq"])) ? `${this.file}/${name}` : name;
+    const own = TIMINGS.includes(name) || (this.file && (name === "fov_m" || !endsIn(this.file, [".seq"])));
+    return own ? `${this.choice.text}/${name}` : name;
+  }
+
+  // Back to the defaults of the chosen preset or file.
+  reset() {
+    for (const { name } of this.settings.fields) delete this.typed[this.key(name)];
+    return this.load();
   }
 
   // `settings` are texts for its fields.

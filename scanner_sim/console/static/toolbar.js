@@ -9,11 +9,15 @@ const AXES = {
   slice: "Slice", partition: "Partition", contrast: "Echo", phase: "Cardiac phase", set: "Set",
   repetition: "Repetition",
 };
+const FILM_MS = 50;
 
 export class Toolbar {
   // `chosen` holds the view's id and the value of each axis. `windowed` is told when any window changes.
   constructor(chosen, selected, windowed) {
     Object.assign(this, { chosen, selected, windowed, views: [], values: {}, windows: new Map() });
+    // While `following`, the sliders go to each new image. `pixel` is the one that was picked, as [x, y].
+    Object.assign(this, { following: true, playing: false, pixel: null });
+    byId("play").addEventListener("click", () => this.play(!this.playing));
     const sliders = Object.entries(AXES).map(([id, label]) => {
       const slider = element("input", { id, type: "range", max: 0 });
       slider.addEventListener("input", () => this.step(id, 0));
@@ -57,14 +61,33 @@ export class Toolbar {
       slider.parentElement.hidden = values.length === 1;
       this.showPlace(axis);
     }
+    byId("play").hidden = !this.timeAxis;
     this.showWindow();
   }
 
+  get timeAxis() {
+    return ["phase", "repetition"].find((axis) => this.values[axis].length > 1);
+  }
+
+  // Each frame waits for the last one to be drawn.
+  async play(playing) {
+    const film = (this.playing = playing && {});
+    byId("play").textContent = playing ? "Pause" : "Play";
+    while (playing && this.playing === film && this.timeAxis) {
+      const { valueAsNumber: place, max } = byId(this.timeAxis);
+      const shown = this.step(this.timeAxis, place < max ? 1 : -place);
+      await Promise.all([shown, new Promise((resolve) => setTimeout(resolve, FILM_MS))]);
+    }
+  }
+
+  // Moving to the newest image of an axis follows the scan again.
   step(axis, by) {
     byId(axis).valueAsNumber += by;
     this.chosen[axis] = this.position[axis];
+    const atEnd = byId(axis).value === byId(axis).max;
+    if (!["partition", "contrast"].includes(axis)) this.following = atEnd && !this.playing;
     this.showPlace(axis);
-    this.selected();
+    return this.selected();
   }
 
   // Steps along the first axis that has several images. Returns whether there is one.
@@ -74,6 +97,11 @@ export class Toolbar {
     return Boolean(axis);
   }
 
+  pick(pixel) {
+    this.pixel = pixel;
+    return this.selected();
+  }
+
   showPlace(axis) {
     byId(axis).nextElementSibling.value = `${byId(axis).valueAsNumber + 1}/${this.values[axis].length}`;
   }
@@ -81,6 +109,8 @@ export class Toolbar {
   // Before a new scan. Maps get their scale from it, and a volume opens at its centre.
   reset() {
     this.windows.clear();
+    this.play(false);
+    Object.assign(this, { following: true, pixel: null });
     for (const axis of Object.keys(AXES)) delete this.chosen[axis];
   }
 

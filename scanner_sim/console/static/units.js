@@ -30,7 +30,28 @@ export function scaled(text, factor) {
   return text.replace(numbers, (found, slash) => (slash ? found : String(Number((found * factor).toPrecision(12)))));
 }
 
+// What was typed into a field, with or without its unit. Semicolons, spaces or an x separate several numbers.
+export function inSiUnits(text, { unit, scale, several }) {
+  const bare = text.endsWith(unit) ? text.slice(0, -unit.length).trim() : text;
+  const [, whole, rest] = /^([-+]?\d+),(\d+)$/.exec(bare) ?? [];
+  if (whole && several) {
+    throw new Error(`Is ${bare} one number or two? Write ${whole}.${rest}, or ${whole} × ${rest}.`);
+  }
+  if (/^[-+]?[1-9]\d{0,2}$/.test(whole) && rest.length === 3) {
+    throw new Error(`Is ${bare} ${Number(`${whole}.${rest}`)} or ${whole}${rest} ${unit}? Write one of those.`);
+  }
+  // A comma is a decimal one where it is the only one, or where something else separates the numbers.
+  const plain = whole || /[;x×]|\d\s+[-+\d]/i.test(bare) ? bare.replace(/(?<=\d),(?=\d)/g, ".") : bare;
+  const number = String.raw`[-+−]?${NUMBER}(?:\s*/\s*\d+)?`;
+  if (!new RegExp(String.raw`^(?:auto|none|[([]?${number}(?:[\s,;x×]+${number})*[)\]]?)$`, "i").test(plain)) {
+    throw new Error(`“${text}” is not a number of ${unit === "°" ? "degrees" : unit}.`);
+  }
+  return scaled(plain, 1 / scale);
+}
+
 export function wording(name) {
+  const [part, own] = name.split(".");
+  if (own) return { ...wording(own), label: `${wording(own).label} (${part})` };
   const usual = UNITS.find(([ending]) => name.endsWith(ending)) ?? ["", "", 1];
   const [ending, unit, scale] = IN_MICROSECONDS.includes(name) ? ["_s", "µs", 1e6] : usual;
   const stem = name.slice(0, name.length - ending.length);
@@ -46,11 +67,16 @@ export function reworded(message, field) {
   const bound = new RegExp(String.raw`(than (?:or equal to )?)(-?${NUMBER})`);
   const own = wording(field ?? "");
   return message
+    .replace(/; the unit is (?:metres|seconds|T\/m) \(did you mean [^)]*\)/, "")
+    .replace(new RegExp(String.raw`(?<![\w.=])(${NUMBER}) ([sm])\b(?!/)`, "g"), (found, text, si) => {
+      return own.unit.endsWith(si) && own.scale > 1 ? withUnit(text, own) : found;
+    })
     .replace(assignment, (found, name, text) => {
       const known = wording(name);
       return known.unit ? `${known.label} = ${withUnit(text, known)}` : found;
     })
     .replace(/\b(setting|parameter) ([a-z]+_\w+)/g, (found, kind, name) => `${kind} “${wording(name).label}”`)
+    .replace(/\b[a-z_]+_(?:s|m|deg|hz)\b(?!=)/g, (name) => (field ? `“${wording(name).label}”` : name))
     .replace(bound, (found, words, text) => (own.unit ? words + withUnit(text, own) : found));
 }
 

@@ -1,33 +1,52 @@
 // One image panel: a run's picture with its colour bar, figures, downloads and command line.
 
-import { getPicture, link } from "./api.js";
+import { download, getPicture } from "./api.js";
 import { cssGradient, paint } from "./colours.js";
 import { byId, element } from "./dom.js";
 import { milliseconds, onScale, short } from "./units.js";
-import { seriesOf } from "./views.js";
+import { PROFILE, seriesOf } from "./views.js";
 
 const TICKS = 5;
+const ARROWS = { ArrowLeft: [-1, 0], ArrowRight: [1, 0], ArrowUp: [0, -1], ArrowDown: [0, 1] };
 
 export class Viewer {
-  constructor(downloads, hint, toolbar) {
+  constructor(downloads, hint, toolbar, failed) {
     const panel = byId("viewer").content.firstElementChild.cloneNode(true);
     const parts = { title: "b", figures: ".figures", canvas: "canvas", text: "p", bar: ".bar", probe: ".probe" };
-    for (const [name, selector] of Object.entries({ ...parts, actions: ".actions", copy: "button" })) {
+    for (const [name, selector] of Object.entries({ ...parts, mark: ".mark", actions: ".actions", copy: "button" })) {
       this[name] = panel.querySelector(selector);
     }
     Object.assign(this, { hint, toolbar, requests: 0 });
-    this.links = downloads.map((ending) => element("a", { download: "" }, ending));
-    panel.querySelector(".downloads").append(...this.links);
+    const save = (ending) => (event) => {
+      event.preventDefault();
+      download(`runs/${this.saved.number}/download.${ending}?${new URLSearchParams(this.saved.query)}`).catch(failed);
+    };
+    const links = downloads.map((ending) => element("a", { href: "#", onclick: save(ending) }, ending));
+    panel.querySelector(".downloads").append(...links);
     byId("viewers").append(panel);
     const { canvas } = this;
     this.copy.addEventListener("click", () => this.copyCommand());
     canvas.addEventListener("pointerdown", (event) => canvas.setPointerCapture(event.pointerId));
+    canvas.addEventListener("click", (event) => this.view !== PROFILE && toolbar.pick(this.pixelAt(event)));
+    canvas.addEventListener("keydown", (event) => {
+      if (!(event.key in ARROWS) || this.view === PROFILE) return;
+      event.preventDefault();
+      const sizes = [this.picture.width, this.picture.height];
+      const from = toolbar.pixel ?? sizes.map((size) => size >> 1);
+      this.pointed = null;
+      toolbar.pick(from.map((place, axis) => Math.min(sizes[axis] - 1, Math.max(0, place + ARROWS[event.key][axis]))));
+    });
     canvas.addEventListener("pointermove", (event) => {
       const [right, down] = [event.movementX / canvas.clientWidth, event.movementY / canvas.clientWidth];
       if (canvas.hasPointerCapture(event.pointerId)) toolbar.drag(this.view, right, down);
-      this.showValue(event);
+      this.pointed = this.pixelAt(event);
+      this.showValue();
     });
-    canvas.addEventListener("pointerleave", () => (this.probe.textContent = ""));
+    canvas.addEventListener("pointerleave", () => {
+      this.pointed = null;
+      this.showValue();
+    });
+    new ResizeObserver(() => this.showValue()).observe(canvas);
     canvas.addEventListener("dblclick", () => toolbar.setWindow(this.view, toolbar.windowOf(this.view)?.usual));
     canvas.addEventListener("wheel", (event) => toolbar.leaf(Math.sign(event.deltaY)) && event.preventDefault());
     this.clear();
@@ -44,6 +63,7 @@ export class Viewer {
     this.picture = null;
     this.canvas.hidden = this.bar.hidden = true;
     this.text.textContent = message;
+    this.showValue();
   }
 
   describe({ number, command, state }, view, series) {
@@ -57,9 +77,10 @@ export class Viewer {
     const title = view.id === "magnitude" ? algorithm : `${algorithm}: ${view.title ?? view.id}`;
     this.title.textContent = truth ? "truth" : title;
     this.figures.textContent = truth ? "fully sampled" : view.title ? "" : figures.filter(Boolean).join("  ·  ");
-    this.actions.hidden = truth || status === "running";
+    if (view === PROFILE) this.figures.textContent = "the marked column: time → y ↓";
+    this.actions.hidden = truth || view === PROFILE || status === "running";
     this.copy.title = command;
-    for (const each of this.links) each.href = link(`runs/${number}/download.${each.text}`, { series: series.index });
+    this.saved = { number, query: { series: series.index, view: view.title ? "values" : view.id } };
   }
 
   // Of several loads under way, only the last is shown.
@@ -67,14 +88,15 @@ export class Viewer {
     const series = seriesOf(run, view);
     if (!series) return this.clear(`${run.state.algorithm} sent no ${view.title}.`);
     this.describe(run, view, series);
-    const query = { ...this.toolbar.position, view: view.title ? "values" : view.id, series: series.index };
+    const [profile, { position, pixel }] = [view === PROFILE, this.toolbar];
+    const query = { ...position, ...(profile ? pixel && { column: pixel[0] } : this.saved.query) };
     // A field map, for one, stands for all echoes.
     for (const [axis, values] of Object.entries(series.counters)) if (values.length === 1) query[axis] = values[0];
     const request = ++this.requests;
     try {
-      const picture = await getPicture(`runs/${run.number}/image?${new URLSearchParams(query)}`);
+      const picture = await getPicture(`runs/${run.number}/${profile ? "profile" : "image"}?${new URLSearchParams(query)}`);
       if (request !== this.requests) return;
-      Object.assign(this, { picture, view, aspect: run.fov_m[1] / run.fov_m[0] });
+      Object.assign(this, { picture, view, aspect: profile ? 1 : run.fov_m[1] / run.fov_m[0] });
       this.text.textContent = "";
       this.canvas.setAttribute("aria-label", `${view.label} image`);
       this.draw();
@@ -101,17 +123,37 @@ export class Viewer {
     scale.style.background = cssGradient(view.colours);
     labels.replaceChildren(...ticks.map((value) => element("span", {}, onScale(value, window))));
     this.bar.hidden = false;
+    this.showValue();
   }
 
-  // The canvas is centred in its box, at the largest size that fits.
-  showValue({ offsetX, offsetY }) {
-    if (!this.picture) return;
-    const { canvas, picture: { width, height, values } } = this;
+  // The canvas is centred in its box, at the largest size that fits. For x and y: where it starts, and a pixel's size.
+  get placing() {
+    const { canvas, picture } = this;
     const zoom = Math.min(canvas.clientWidth / canvas.width, canvas.clientHeight / canvas.height);
-    const x = Math.floor(width * (0.5 + (offsetX - canvas.clientWidth / 2) / (zoom * canvas.width)));
-    const y = Math.floor(height * (0.5 + (offsetY - canvas.clientHeight / 2) / (zoom * canvas.height)));
-    const inside = x >= 0 && x < width && y >= 0 && y < height;
-    this.probe.textContent = inside ? `x ${x}, y ${y}:  ${short(values[y * width + x])} ${this.view.unit}` : "";
+    const along = (box, drawn, pixels) => [(box - zoom * drawn) / 2, (zoom * drawn) / pixels];
+    return [along(canvas.clientWidth, canvas.width, picture.width), along(canvas.clientHeight, canvas.height, picture.height)];
+  }
+
+  pixelAt({ offsetX, offsetY }) {
+    if (!this.picture) return null;
+    const [x, y] = this.placing.map(([start, size], axis) => Math.floor(([offsetX, offsetY][axis] - start) / size));
+    return x >= 0 && x < this.picture.width && y >= 0 && y < this.picture.height ? [x, y] : null;
+  }
+
+  // Of the pixel under the pointer, or else of the one that was picked. That one is marked, or its column for a profile.
+  showValue() {
+    const { width, height, values } = this.picture ?? {};
+    const [isProfile, marksColumn] = [this.view === PROFILE, this.toolbar.view === PROFILE];
+    const picked = isProfile ? null : this.toolbar.pixel ?? (marksColumn ? [width >> 1, height >> 1] : null);
+    const inside = (pixel) => Boolean(pixel) && pixel[0] < width && pixel[1] < height;
+    const [x, y] = [this.pointed, picked].find(inside) ?? [];
+    const place = isProfile ? `frame ${x + 1}` : `x ${x}`;
+    this.probe.textContent = x >= 0 ? `${place}, y ${y}:  ${short(values[y * width + x])} ${this.view.unit}` : "";
+    this.mark.hidden = !inside(picked);
+    if (this.mark.hidden) return;
+    const [left, top] = this.placing.map(([start, size], axis) => `${start + (picked[axis] + 0.5) * size}px`);
+    Object.assign(this.mark.style, { left, top });
+    this.mark.classList.toggle("line", marksColumn);
   }
 
   async copyCommand() {

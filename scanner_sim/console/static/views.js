@@ -6,6 +6,7 @@ const magnitude = { colours: GREY, unit: "", window: "magnitude", range: [0, 1] 
 // `window` names the window and level that it uses, and `range` is where they start.
 export const MAGNITUDE = { ...magnitude, id: "magnitude", label: "Magnitude" };
 export const TRUTH = { ...magnitude, id: "truth", label: "Truth" };
+export const PROFILE = { ...magnitude, id: "profile", label: "Profile" };
 const PHASE = { id: "phase", label: "Phase", colours: WHEEL, unit: "rad", window: "phase", range: [-Math.PI, Math.PI] };
 const ERROR = { id: "error", label: "Error", colours: HEAT, unit: "", window: "error", range: [0, 0.1] };
 
@@ -27,7 +28,9 @@ function seriesView(series) {
 export function viewsOf(runs) {
   const [complex, truth] = [runs.some((run) => run?.state?.series[0]?.complex), runs[0]?.has_truth];
   const further = new Map(runs.flatMap(furtherSeries).map((series) => [titleOf(series), seriesView(series)]));
-  return [MAGNITUDE, ...(complex ? [PHASE] : []), ...(truth ? [ERROR, TRUTH] : []), ...further.values()];
+  const { phase = [], repetition = [] } = runs[0]?.state?.series[0]?.counters ?? {};
+  const own = [MAGNITUDE, complex && PHASE, truth && ERROR, truth && TRUTH, phase.length + repetition.length > 2 && PROFILE];
+  return [...own.filter(Boolean), ...further.values()];
 }
 
 // Undefined if the run did not send it.

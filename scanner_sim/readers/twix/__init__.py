@@ -68,7 +68,7 @@ def _by_sequence(chosen: Measurement, earlier: list[Measurement], sequence: Path
 
     scan = PulseqScan(chosen, sequence, settings.fov_m)
     source = _with_noise(scan.header, scan.readouts, scan.readout_count, chosen, earlier)
-    return _warned(replace(source, notes=(*source.notes, *scan.notes)), *scan.warnings)
+    return _warned(replace(source, notes=(*source.notes, *scan.notes), sequence_file=sequence), *scan.warnings)
 
 
 def _by_counters(chosen: Measurement, earlier: list[Measurement], survey: Survey) -> Source:
