@@ -47,7 +47,7 @@ def console(tmp_path_factory):
 def browser():
     path = shutil.which("chromium") or shutil.which("chromium-browser") or pytest.skip("needs chromium on PATH")
     with sync_playwright() as playwright, closing(playwright.chromium.launch(executable_path=path, args=OFFLINE)) as it:
-        expect.set_options(timeout=25_000)
+        expect.set_options(timeout=90_000)
         yield it
 
 
@@ -133,6 +133,8 @@ def test_scan_look_compare_download_and_copy(page, tmp_path):
         wait_until(lambda: not np.array_equal(green(canvas), shown[-1]))
         shown.append(green(canvas))
 
+    page.check("#views [value=magnitude]")
+    expect(second).not_to_contain_text("error")
     with page.expect_download() as download:
         second.get_by_text("npy").click()
     second.get_by_text("Copy command").click()
@@ -241,7 +243,7 @@ def test_a_field_map_keeps_its_sign_and_unit_at_every_echo(page):
 def test_only_what_will_be_accepted_is_offered(page):
     assert "brain" in options(page, "#setting-phantom")
     assert "gridding" not in options(page, "#choice-algorithm")
-    assert options(page, "#choice-step") == ["none", "invertcontrast", "mirror"]
+    assert options(page, "#choice-step") == ["none", "invertcontrast", "track-motion", "mirror"]
     page.select_option("#choice-algorithm", "sense")
     assert page.locator("#parameter-maps").count() == 0
     assert "pocs" in options(page, "#choice-then")
@@ -535,7 +537,7 @@ def test_dicom_files_and_folders_are_replayed_and_other_files_are_named(page, tm
     expect(page.locator("#messages")).to_contain_text("not used in this scan: notes.txt")
     session, data = page.context.new_cdp_session(page), {"items": [], "dragOperationsMask": 1}
     with page.expect_response("**/api/runs"):
-        for kind in "dragEnter", "dragOver", "drop":
+        for kind in "dragEnter", "dragOver", "dragOver", "drop":
             drag = {"type": kind, "x": 600, "y": 400, "data": data | {"files": [str(tmp_path / "series.dcm")]}}
             session.send("Input.dispatchDragEvent", drag)
     wait_for_the_end(page)

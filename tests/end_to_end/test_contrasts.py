@@ -149,3 +149,18 @@ def test_a_complex_image_keeps_its_phase_from_scan_to_scan(server):
         for changed in ({}, {"seed": 1}, {"seed": 2}, {"flip_angle_deg": 60})
     )
     assert max(abs(np.angle(np.vdot(first, other))) for other in others) < 0.3
+
+
+@pytest.mark.parametrize(
+    ("te_s", "warning", "note"),
+    [
+        (0.001, "te_s=0.01, the train's first echo", ""),
+        (0.3, "te_s=0.16, the train's last", ""),
+        (0.033, "", "0.03"),
+        (0.03, "", ""),
+    ],
+)
+def test_tse_says_when_it_plays_another_echo_time(te_s, warning, note):
+    source = emulate_preset("tse", {"matrix": 32, "te_s": te_s}).source
+    for said, wanted in (source.warnings, warning), (source.notes, note):
+        assert [wanted in text for text in said] == [True] * bool(wanted)

@@ -151,7 +151,7 @@ class Console {
       this.memory.shown = scan;
       this.toolbar.reset();
     }
-    byId("scene").scrollIntoView({ behavior: "smooth", block: "center" });
+    byId("scene").scrollIntoView({ behavior: "smooth", block: "start" });
     return this.follow(side, run, false);
   }
 
@@ -253,7 +253,7 @@ class Console {
     byId("stop").disabled = !busy;
     this.offerAlgorithms();
     // A disabled button would drop the keyboard's focus.
-    if (pressed.disabled) byId(busy ? "stop" : "start").focus();
+    if (pressed.disabled) byId(busy ? "stop" : "start").focus({ preventScroll: true });
   }
 }
 

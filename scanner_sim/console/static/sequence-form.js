@@ -142,9 +142,9 @@ export class SequenceForm {
 
   // Hides the settings that the others rule out.
   update() {
-    const [partitions, marker] = ["partitions", "marker_m"].map((name) => this.settings.find(name));
-    if (partitions) {
-      const [volume, sampling] = [Number(partitions.text) > 1, this.settings.find("sampling")];
+    const [partitions, sampling, marker] = ["partitions", "sampling", "marker_m"].map((name) => this.settings.find(name));
+    if (partitions && sampling) {
+      const volume = Number(partitions.text) > 1;
       for (const name of this.offers.volume_settings) this.settings.find(name).row.hidden = !volume;
       sampling.offer(volume ? sampling.choices.filter((name) => name !== "random") : ["lattice", "random"]);
     }
