@@ -1,5 +1,6 @@
 """`scanner-sim scan`, `replay`, `settings` and `demo`."""
 
+import sys
 from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
@@ -96,6 +97,8 @@ def _run(
             result = run_scan(source, run, watcher)
             summary = result.summary()  # which draws the truth
     print_result(result, summary, as_json)
+    if sys.stdout.isatty() and not (as_json or run.out or run.save_raw):
+        print("note: nothing was saved; add -o images.png, or .nii.gz, .dcm, .npy or .h5", file=sys.stderr)
 
 
 def settings(

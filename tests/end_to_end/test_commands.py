@@ -107,3 +107,12 @@ def test_a_terminal_shows_progress_and_no_child_outlives_the_scanner(tmp_path, n
     if number != signal.SIGKILL:
         assert scanner.returncode == 130
         assert len(np.load(tmp_path / "a.npy")) >= 1
+
+
+@pytest.mark.parametrize("out", [[], ["-o", "a.png"]])
+def test_on_a_terminal_a_scan_without_an_output_says_how_to_get_one(server, tmp_path, out):
+    terminal, screen = pty.openpty()
+    scan = command("scanner_sim", "scan", "-s", "matrix=16", "--server", server.address, *out)
+    with open(terminal), open(screen) as stdout:  # noqa: PTH123
+        done = subprocess.run(scan, stdout=stdout, stderr=subprocess.PIPE, text=True, cwd=tmp_path, env=environment())
+    assert (done.returncode, "add -o" in done.stderr) == (0, not out)
