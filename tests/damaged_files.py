@@ -12,11 +12,13 @@ from functools import partial
 import h5py
 import nibabel
 import numpy as np
+import pypulseq as pp
 import scipy.io
 
-from protocol.errors import InputError
+from protocol.errors import InputError, ProtocolError
+from protocol.feedback import Feedback, Origin
 from protocol.header import Multiband, Space
-from protocol.mrd import stream, xml
+from protocol.mrd import feedback, siemens, stream, xml
 from protocol.mrd.schema import valid_header
 from recon_server.endpoints.mrd_config import Configuration
 from recon_server.recipe import Recipe
@@ -29,12 +31,15 @@ from scanner_sim.requests import scan_request
 from scanner_sim.sequences.presets import find_preset
 from scanner_sim.sequences.pulseq import PulseqSequence, PulseqSettings
 from scanner_sim.series import ImageSeries
+from scanner_sim.source import Block
+from scanner_sim.steering import ReceivedFeedback, Steering
 from scanner_sim.writers import write_images
-from tests import pulseq_files, scans
+from tests import pulseq_files, scans, trajectories_3d
 from tests.protocol.strategies import IMAGE
 from tests.pulseq_files import one_long_adc
 from tests.pulseq_twix import acquire
-from tests.raw_files import WRITERS
+from tests.raw_files import WRITERS, twix_lines, twix_protocol, write_twix
+from tests.scanner_sim.readers.test_vendors import plain_bruker, write_mrd2, write_philips
 from tests.support import ROOT, with_noise
 
 KSPACE = with_noise(np.zeros((2, 6, 8)), 1)
@@ -98,12 +103,12 @@ class Target:
             yield seed, path
 
     def refuses(self, path):
-        """Anything but a result or an InputError is a fault, and so is a warning of overflow or the like."""
+        """Anything but a result or a refusal is a fault, and so is a warning of overflow or the like."""
         with warnings.catch_warnings(record=True, action="always", category=RuntimeWarning) as caught:
             try:
                 self.read(path)
                 refusal = None
-            except InputError as error:
+            except (InputError, ProtocolError) as error:
                 refusal = str(error)
         caught = [each for each in caught if issubclass(each.category, RuntimeWarning)]
         assert not caught, f"{caught[0].filename}:{caught[0].lineno}: {caught[0].message}"
@@ -152,7 +157,8 @@ def _write_header(path):
 
 
 def _read_header(path):
-    valid_header(xml.parse_header(xml.decode_text(path.read_bytes())))
+    valid_header(xml.parse_header(text := xml.decode_text(path.read_bytes())))
+    siemens.true_header(text)
 
 
 def _sequence(make):
@@ -167,6 +173,67 @@ def _emulate(path):
     source, _ = scan_request(path, {"coils": 1}, {})
     for _ in source.blocks():
         pass
+
+
+def _two_scans():
+    """A reference scan and a spiral, with a soft delay."""
+    writer = pulseq_files.gradient_echo(range(-5, 5), samples=8)
+    writer.add(pp.make_soft_delay("TR", default_duration=0.04, offset=-0.01))
+    return pulseq_files.spiral_shot(writer, size=8, points=150, turns=3)
+
+
+def _write_volume(path):
+    points = trajectories_3d.radial(8, 6)
+    scipy.io.savemat(path, {"kspace": with_noise(np.zeros((2, *points.shape[:2])), 1), "traj": points})
+
+
+def _write_multiband(path):
+    keys = {"sSliceAcceleration.lMultiBandFactor": 2, "sSliceAcceleration.lFOVShiftFactor": 2}
+    keys |= {f"axRawDataCorrectionFactor[0][{coil}].d{part}": 0.7 for coil in range(2) for part in ("Re", "Im")}
+    flags = ["SLICE_ACCEL_REFSCAN", "RAWDATACORRECTION"]
+    references = [line for index in range(2) for line in twix_lines(KSPACE, None, flags, 20 * index, Sli=index)]
+    write_twix(path, (twix_protocol(4, 6) | keys, references + twix_lines(KSPACE)))
+
+
+def _in_folder(write, main):
+    """For a format of several files, of which `main` is the one to open."""
+    return lambda path: write(path.parent), lambda path: _replay(path.with_name(main))
+
+
+def _write_bruker(folder):
+    acqp = {"NI": 1, "NR": 1, "NSLICES": 1, "ACQ_phase_factor": 3, "ACQ_obj_order": [0], "ACQ_slice_thick": 1}
+    acqp |= {"ACQ_grad_matrix": np.eye(3).ravel(), "ACQ_read_offset": [2], "ACQ_phase1_offset": [1], "SW_h": 5e4}
+    acqp |= {"ACQ_repetition_time": [10], "ACQ_echo_time": [4], "ACQ_flip_angle": 30, "BF1": 400, "NUC1": "<1H>"}
+    method = {"PVM_AntiAlias": [1, 1], "PVM_EncSteps1": range(-10, 11), "PVM_EncChanScaling": [1, 1, 1]}
+    plain_bruker(folder, **acqp, **method, PVM_EchoPosition=50, PVM_ScanTime=210)
+
+
+def _write_motion(path):
+    rows = np.array([[0, 0, 0, 0, 0, 0, 0], [0.02, 0.004, -0.002, 0.001, 3, -2, 5], [1, 0, 0, 0.01, 0, 0, 9]])
+    np.save(path, rows) if path.suffix == ".npy" else np.savetxt(path, rows, "%g", ",", header="t,l,p,s,a,b,c")
+
+
+def _move(path):
+    list(scan_request("gre", {"matrix": 8, "coils": 1, "motion": path}, {})[0].blocks())
+
+
+def _write_feedback(path):
+    origin = Origin(0, {"repetition": 0, "slice": 0}, ((0, 8),), ((2, 4),))
+    (message,) = feedback.to_messages(Feedback(shift_m=(0, 0.01, 0), rotation_deg=(0, 5, 0), repeat=[2], frame=origin))
+    path.write_text(json.dumps(json.loads(message.data), indent=0))
+
+
+def _obey(path):
+    """As it comes from a server that is not ours."""
+    (message,), steering = feedback.to_messages(Feedback(stop=True)), Steering()
+    given = feedback.from_message(stream.FireFeedback(message.name, path.read_bytes()))
+    source, _ = scan_request("gre", {"matrix": 8, "coils": 1, "noise": 0, "repetitions": 3}, {})
+    steering.expected, waiting = True, [ReceivedFeedback(given, 0.0, 0.0)]
+    for item in source.steered(steering).blocks():
+        if isinstance(item, Block):
+            assert np.isfinite(item.readouts.data).all()
+            while waiting:
+                steering.hand_over(waiting.pop())
 
 
 def _write_pair(path):
@@ -212,6 +279,7 @@ def _read_phantom(path):
 
 
 _CONFIG = {"version": "1.1.0", "parameters": {"config": "grappa", "options": "complex", "kernel_width": 3, "whiten": 1}}
+_OPEN_RECON = {"parameters": {"config": "grappa", "kernelWidth": "3", "BitsStored": 12, "sendoriginal": False}}
 _OLD_SEQUENCE = """[VERSION]\nmajor 1\nminor 3\nrevision 1\n\n[DEFINITIONS]\nFOV 256 256 5\n
 [BLOCKS]\n1 0 1 0 0 0 0 0\n2 0 0 1 2 0 1 1\n3 1 0 0 0 0 0 0\n4 0 1 0 0 0 0 0\n5 0 0 1 2 0 1 2\n
 [RF]\n1 250 1 2 0 0 0\n\n[GRADIENTS]\n2 9000 3 0\n\n[TRAP]\n1 20000 100 800 100 0\n\n[ADC]\n1 16 50000 100 0 0\n
@@ -237,6 +305,18 @@ _TARGETS = [
         "played.seq", _sequence(lambda: pulseq_files.gradient_echo(range(-2, 2), samples=8)), _emulate, damaged_text
     ),
     Target("epi.seq", _sequence(one_long_adc), _play, damaged_text),
+    Target("two_scans.seq", _sequence(_two_scans), _play, damaged_text),
+    Target("volume.mat", _write_volume, _replay),
+    Target("multiband.dat", _write_multiband, _replay, damaged_either),
+    Target("raw.list", *_in_folder(write_philips, "raw.list"), damaged_text),
+    Target("raw.data", *_in_folder(write_philips, "raw.list")),
+    Target("fid", *_in_folder(_write_bruker, "fid")),
+    *(Target(name, *_in_folder(_write_bruker, "fid"), damaged_text) for name in ("acqp", "method")),
+    Target("scan.bin", *_in_folder(write_mrd2, "scan.bin"), damaged_either),
+    Target("motion.csv", _write_motion, _move, damaged_text),
+    Target("motion.npy", _write_motion, _move, damaged_either),
+    Target("feedback.json", _write_feedback, _obey, damaged_json),
+    Target("openrecon.json", _write_text(json.dumps(_OPEN_RECON, indent=0)), _read_config, damaged_json),
     Target("paired.dat", _write_pair, _replay),
     Target("paired.seq", _write_pair, lambda path: _replay(path.with_suffix(".dat"), sequence=path.name), damaged_text),
     Target(

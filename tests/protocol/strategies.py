@@ -9,7 +9,7 @@ from protocol import messages as m
 from protocol.data import Image, Images, Readouts, Waveform
 from protocol.errors import InputError, ProtocolError
 from protocol.feedback import Feedback, Origin
-from protocol.mrd import stream
+from protocol.mrd import feedback, stream
 from protocol.records import IMAGE_HEADER, WAVEFORM_HEADER, new_readout_headers
 from tests.protocol.examples import EXAMPLES
 from tests.scans import header
@@ -33,6 +33,9 @@ def _waveform():
 WAVEFORM = _waveform()
 IMAGE = Image(np.zeros((), IMAGE_HEADER), np.arange(6, dtype=np.float32).reshape(1, 1, 2, 3), {"Name": ["é", "<"]})
 HEADER = header((6, 8), acceleration=(2, 1), calibration="embedded", coils=2)
+FEEDBACK = Feedback(
+    shift_m=(0, 0.5, 0), repeat=[2], values={"a": b"x", "b": [1.5]}, frame=Origin(3, {"slice": 1}, ((3, 9),))
+)
 MESSAGES = [
     *EXAMPLES,
     m.Open("b", HEADER, "grappa", {"kernel_width": 3}, ((1, 5), (9, 12))),
@@ -40,7 +43,7 @@ MESSAGES = [
     WAVEFORM,
     Images((IMAGE, IMAGE), first=7),
     m.Ack(3),
-    Feedback(shift_m=(0, 0.5, 0), repeat=[2], values={"a": b"x", "b": [1.5]}, frame=Origin(3, {"slice": 1}, ((3, 9),))),
+    FEEDBACK,
     m.Sync(7),
     m.Result(4, (IMAGE,), "fft", 0.5, ((0, 4),)),
     m.Notice("text", "info"),
@@ -57,6 +60,7 @@ MRD_ITEMS = [
     stream.Text("é"),
     stream.Query(1, "?"),
     stream.Response(1, "!"),
+    *feedback.to_messages(FEEDBACK),
     readouts(),
     readouts(columns=3),
     WAVEFORM,
