@@ -17,6 +17,7 @@ RANDOM = "random"
 
 _USUAL_RMS_M = 0.002
 _FARTHEST_M = 0.25
+_WIDEST_DEG = 36_000
 _MOST_BYTES = 64 * limits.MIB
 _LAYOUT = "rows of 7 numbers: the time in s, the shifts along L, P and S in m, and the rotations about them in degrees"
 
@@ -46,6 +47,8 @@ def _rows(given: Any) -> np.ndarray:
         raise InputError(f"in {name}, the time goes back after row {back[0] + 1}; it is the first column", "motion")
     if (farthest := np.abs(rows[:, 1:4]).max()) > _FARTHEST_M:
         raise InputError(f"{name} shifts the subject by {farthest:g} m; the unit is metres, not millimetres", "motion")
+    if (widest := np.abs(rows[:, 4:]).max()) > _WIDEST_DEG:
+        raise InputError(f"{name} turns the subject by {widest:g}°, which is over a hundred turns", "motion")
     return rows
 
 

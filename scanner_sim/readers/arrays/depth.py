@@ -43,9 +43,9 @@ def find_depth(
     shown = k
     if steps is None and size is None:
         # Spokes that are as long as its shots, with their samples as far apart.
-        reach = max(np.abs(each).max() for each in (k.real, k.imag, kz))
+        reach = float(max(np.abs(each).max() for each in (k.real, k.imag, kz)))
         step = np.median(np.hypot(np.abs(np.diff(k[0])), np.diff(kz[0])))
-        count = int(np.clip(round(reach / (step or reach)), 1, _LARGEST_ESTIMATE // 2))
+        count = int(np.clip(round(reach / max(step or reach, reach / _LARGEST_ESTIMATE)), 1, _LARGEST_ESTIMATE // 2))
         shown = np.linspace(-reach, reach, 2 * count + 1) * np.array([[[1], [1j]]])
     scale = find_scale(shown, in_plane(size), fov_m)
     (width, height, _), (*sides_m, _) = scale.space.matrix, scale.space.fov_m

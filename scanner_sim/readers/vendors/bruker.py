@@ -13,12 +13,13 @@ from protocol.errors import InputError, import_extra
 from protocol.header import Space
 from protocol.records import TICK_S
 from scanner_sim.readers.settings import ReplaySettings
-from scanner_sim.readers.vendors.lines import MOST_LINES, LineTable, line_source
+from scanner_sim.readers.vendors.lines import MOST_LINES, LineTable, line_source, strict_arithmetic
 from scanner_sim.source import Source
 
 _PARAMETER_FILES = ("acqp", "method")
 _NUMBER_TYPES = {"GO_32BIT_SGN_INT": "i4", "GO_16BIT_SGN_INT": "i2", "GO_32BIT_FLOAT": "f4"}
 _BLOCK_BYTES = 1024
+_HIGHEST_GAIN = 1e9
 _NOT_LINES = re.compile(r"epi|spiral|[uz]te|radial|spen", re.IGNORECASE)
 _SUBJECT_TO_LPS = np.array([-1, -1, 1])
 _POSITIONS = {"Head": "HF", "Foot": "FF", "Supine": "S", "Prone": "P", "Left": "DL", "Right": "DR"}
@@ -65,6 +66,7 @@ class _Parameters:
         return " ".join(map(str, np.ravel(self._value(name, "")))).strip("<>")
 
 
+@strict_arithmetic()
 def open_bruker(path: Path, settings: ReplaySettings) -> Source:
     folder = path if path.is_dir() else path.parent
     scan = _Parameters(folder)
@@ -177,6 +179,8 @@ class _Samples:
             problem = "is cut off, or its scan was stopped" if size < needed else "holds more than its image's lines"
             raise InputError(f"the fid {problem}: it has {size:,} bytes, and acqp announces {needed:,}")
         self._gains = np.resize(scan.numbers("PVM_EncChanScaling", 1), (coils, 1)).astype(np.float32)
+        if not (np.abs(self._gains) < _HIGHEST_GAIN).all():
+            raise InputError("method is damaged: PVM_EncChanScaling holds no usable factors")
 
     def __call__(self, rows: slice) -> np.ndarray:
         count, words = rows.stop - rows.start, self._line_bytes // self._type.itemsize

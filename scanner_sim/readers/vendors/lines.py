@@ -33,6 +33,11 @@ class LineTable:
     read: Callable[[slice], np.ndarray]  # (line, coil, sample) of lines that are equally long
 
 
+def strict_arithmetic() -> np.errstate:
+    """For a reader's parameters: one that is absurd makes the file count as damaged, where it would turn into NaN."""
+    return np.errstate(divide="raise", over="raise", invalid="raise")
+
+
 def line_source(
     table: LineTable, recon: Space, oversampling: np.ndarray, noise: Readouts | None = None, **facts: Any
 ) -> Source:
@@ -79,7 +84,8 @@ def _centred(table: LineTable, rows: slice, width: int, headers: np.ndarray) -> 
     count = data.shape[-1]
     if centres.any():
         cycles = (k * centres).sum(axis=1, keepdims=True) + np.arange(count) * centres[:, :1]
-        data *= np.exp(2j * np.pi * cycles)[:, None]
+        with np.errstate(invalid="ignore", over="ignore"):  # samples that are not finite are reported later
+            data *= np.exp(2j * np.pi * cycles)[:, None]
     backwards = table.mirrored[rows, 0]
     data[backwards] = data[backwards, :, ::-1]
     first = np.where(backwards, 1 - count - k[:, 0], k[:, 0])

@@ -16,7 +16,7 @@ from protocol.errors import InputError
 from protocol.header import Space
 from protocol.records import Flag, new_readout_headers
 from scanner_sim.readers.settings import ReplaySettings
-from scanner_sim.readers.vendors.lines import LineTable, line_source
+from scanner_sim.readers.vendors.lines import LineTable, line_source, strict_arithmetic
 from scanner_sim.source import Source
 
 Vectors = dict[str, np.ndarray]  # by column
@@ -75,6 +75,7 @@ class _Index:
         return np.array([self.fact(name.format(axis), (1,))[0] for axis in ("XYZ" if upper else "xyz")])
 
 
+@strict_arithmetic()
 def open_philips(path: Path, settings: ReplaySettings) -> Source:
     listed, data = (
         (_partner(path, ".list"), path) if path.suffix.lower() == ".data" else (path, _partner(path, ".data"))
