@@ -37,6 +37,7 @@ class Steering:
 
     def __init__(self) -> None:
         self.expected = False  # the source pauses between frames, and does not run ahead of the scanner
+        self.shots_per_frame: int | None = None  # where the server that steers cuts frames of its own
         self.early = False  # feedback cut the last pause short, so that the source can prepare; it must pause again
         self._pending: deque[ReceivedFeedback] = deque()
 

@@ -14,10 +14,10 @@ from protocol import limits
 from protocol.data import Readouts
 from protocol.feedback import CounterRanges, Feedback
 from protocol.messages import Notice
-from protocol.records import Flag, flagged
 from protocol.support.blas import single_threaded_blas
+from scanner_sim.emulator.frame_ends import with_frame_ends
 from scanner_sim.emulator.subject import Course, FrameSignal, Subject
-from scanner_sim.sequences.interface import ReadoutGroup, Sequence
+from scanner_sim.sequences.interface import SAME_SHOT_S, ReadoutGroup, Sequence
 from scanner_sim.sequences.settings import EmulatorSettings
 from scanner_sim.signal.motion import Placement
 from scanner_sim.signal.noise import Noise
@@ -29,7 +29,6 @@ _NOTABLE_STATE = 2e-3  # of the equilibrium magnetisation: dropping a stronger s
 _BORE_RADIUS_M, _BORE_HALF_LENGTH_M = 0.35, 0.5
 _MOST_REPEATS = 100  # of one shot: several breaths at the rate of real-time frames
 _KEPT_BYTES = 256 * limits.MIB
-_SAME_SHOT_S = 1e-5
 
 
 class _Change(NamedTuple):
@@ -82,14 +81,13 @@ class Playback:
         if not (self._subject.motion and self._shots_s):
             return None
         times_s = np.sort(np.concatenate(self._shots_s))
-        times_s = times_s[np.diff(times_s, prepend=-np.inf) > _SAME_SHOT_S]
+        times_s = times_s[np.diff(times_s, prepend=-np.inf) > SAME_SHOT_S]
         return np.column_stack([times_s, self._subject.motion(times_s)])
 
     def items(self, random: np.random.Generator) -> Iterator[Item]:
-        spins, signals, open_frames = self._subject.spins(), dict[Sampling, FrameSignal](), 0
-        first, undisturbed = self._counter, True
-        for count, group in enumerate(self._sequence.readout_groups()):
-            between_frames = count > 0 and not signals and not open_frames
+        spins, signals = self._subject.spins(), dict[Sampling, FrameSignal]()
+        first, undisturbed, between_frames = self._counter, True, False
+        for group, ends_frames in with_frame_ends(self._sequence.readout_groups(), self._steering.shots_per_frame):
             if self._kept:
                 self._kept[-1].following_s = float(group.excited_s[0])
             with single_threaded_blas:
@@ -113,8 +111,7 @@ class Playback:
             signals[group.sampling], first = signal, first + len(readouts)
             if group.ends_sampling:
                 signals.pop(group.sampling).forget()
-            ends = [int(flagged(group.headers, end).sum()) for end in (Flag.FIRST_IN_SLICE, Flag.LAST_IN_SLICE)]
-            open_frames = max(0, open_frames + ends[0] - ends[1])
+            between_frames = ends_frames
         yield from self._obey(last=True)
 
     def _noise_for(self, group: ReadoutGroup, random: np.random.Generator) -> np.ndarray | None:
@@ -283,7 +280,7 @@ def _shot_numbers(excited_s: np.ndarray) -> np.ndarray:
     """Readouts after one excitation get one number, which counts in time."""
     order = np.argsort(excited_s, kind="stable")
     numbers = np.empty(len(order), int)
-    numbers[order] = np.cumsum(np.diff(excited_s[order], prepend=excited_s[order[0]]) > _SAME_SHOT_S)
+    numbers[order] = np.cumsum(np.diff(excited_s[order], prepend=excited_s[order[0]]) > SAME_SHOT_S)
     return numbers
 
 

@@ -147,7 +147,7 @@ class FrameSignal:
 
     def _in_pose(self, group: ReadoutGroup, pose: Pose, rows: np.ndarray) -> np.ndarray:
         subject, sampling, steady = self._subject, group.sampling, group.history is None
-        if self._by_rows and not subject.still and len(rows) < len(sampling.k_per_m):
+        if self._by_rows and (pose.slices or not subject.still) and len(rows) < len(sampling.k_per_m):
             own = [each.of_readouts(rows) for each in self._pathways]
             return subject.summed(group.slabs, sampling[rows], own, pose, steady)
         if not self._whole or self._whole[0] != pose:

@@ -113,7 +113,8 @@ def record_scan(source: Source, options: RunOptions, watcher: Watcher | None = N
             for_link = options.for_link(asks_feedback=source.feedback is not None)
             link = stack.enter_context(closing(connect(address, source.header, for_link, recorder)))
             link.open()
-            steering.expected |= link.steers and recorder.obeys
+            if link.steers and recorder.obeys:
+                steering.expected, steering.shots_per_frame = True, framing.shots_per_frame
             _stream(
                 source,
                 options,

@@ -13,6 +13,8 @@ from scanner_sim.signal.motion import Placement
 from scanner_sim.signal.sampling import Plane, Sampling
 from scanner_sim.signal.timeline import History, Pulse, Slab
 
+SAME_SHOT_S = 1e-5  # readouts whose excitations differ by less share one
+
 
 @dataclass(frozen=True, eq=False)
 class ReadoutGroup:
@@ -42,6 +44,17 @@ class ReadoutGroup:
         """(readout,): when each was excited, from the start of the scan."""
         half_dwell_s = self.headers["sample_time_us"].astype(float) * 0.5e-6
         return self.end_s - half_dwell_s - self.sampling.since_excitation_s[self.rows, -1]
+
+    def part(self, start: int, stop: int) -> "ReadoutGroup":
+        own, first, played = slice(start, stop), self.rows.start or 0, self.gradients
+        return replace(
+            self,
+            headers=self.headers[own],
+            end_s=self.end_s[own],
+            trajectory=None if self.trajectory is None else self.trajectory[own],
+            gradients=played and replace(played, amplitudes_t_per_m=played.amplitudes_t_per_m[own]),
+            rows=slice(first + start, first + stop),
+        )
 
     def steered(self, slices: Placement, delay_s: float | np.ndarray) -> "ReadoutGroup":
         """As it is played once feedback has moved the slices, and repeats have delayed it."""

@@ -13,7 +13,7 @@ import pytest
 import scanner_sim
 from protocol.mrd import stream
 from protocol.support.hdf5.mrd_reader import MrdReader
-from recon_server import Estimate, Feedback, InputError
+from recon_server import Algorithm, Estimate, Feedback, InputError
 from scanner_sim import ScanError, requests
 from scanner_sim.emulator.emulation import emulate_preset
 from scanner_sim.run.runner import run_scan
@@ -165,6 +165,25 @@ def test_rejected_shots_alone_are_acquired_again(own):
     lines = np.rint(result.maps["time"][:, :, 0] / 0.01 - 0.3).astype(int)
     assert lines[1].tolist() == [16, 17, 18, 19, 32, 33, 34, 35, *range(24, 32)]
     assert lines[2].tolist() == list(range(36, 52))
+
+
+@pytest.mark.parametrize(("preset", "settings", "shots"), [("radial", {"spokes": 12}, 3), ("gre", {}, 1)])
+def test_frames_that_the_server_cuts_are_steered_one_by_one(own, preset, settings, shots):
+    options = {"algorithm": "sliding-window+second-image-again", "parameters": {"shots_per_frame": shots}}
+    _, seen = watched(preset, TINY | settings | {"noise_scan": False}, server=own.address, **options)
+    headers = np.concatenate(seen.headers)[::shots]
+    assert headers["idx"]["kspace_encode_step_1"][:5].tolist() == [shots * n for n in (0, 1, 1, 2, 3)]
+    assert headers["position"][:5, 0] == pytest.approx([0, 0, 0, 2, 3])
+
+
+def test_feedback_that_was_not_announced_is_obeyed_late_with_a_note():
+    def stop(frame):
+        return Estimate(kspace=frame.kspace), Feedback(stop=True)
+
+    quiet = Algorithm("quiet", "It does not say that it steers", lambda first, parameters: stop)
+    result = scanner_sim.scan(algorithm=quiet, repetitions=60_000, **TINY)
+    assert len(result.images) < 60_000
+    assert (["unannounced" in note for note in result.notes], result.warnings) == ([True], [])
 
 
 def test_a_method_that_lags_may_reject_a_frame(own):

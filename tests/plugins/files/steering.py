@@ -57,3 +57,8 @@ def wrong_shots(frame: Frame):
 
 def for_a_sequence(image: Image):
     return image, Feedback(values={"MyFeedback": b"\1\0\2", "peak": image.data.max()})
+
+
+def second_image_again(images: Iterator[Image]):
+    for count, image in enumerate(images):
+        yield Feedback(repeat=True) if count == 1 else (image, Feedback(shift_m=(0.001 * count, 0, 0)))
