@@ -26,6 +26,7 @@ _DTYPES: dict[str, np.dtype] = {
     "waveform_header": WAVEFORM_HEADER,
     **{dtype.name: dtype for dtype in PIXEL_TYPES.values()},
 }
+_NESTED = (list, dict)
 _DTYPE_NAMES = {dtype: name for name, dtype in _DTYPES.items()}
 
 
@@ -91,16 +92,15 @@ def _unpack(frames: Sequence[Buffer]) -> dict[str, Any]:
     return header
 
 
-def _attach_arrays(value: Any, frames: Sequence[Buffer], depth: int) -> Any:
-    limits.require_at_most("its header's nesting", depth, limits.HEADER_NESTING)
+def _attach_arrays(value: list[Any] | dict[str, Any], frames: Sequence[Buffer], depth: int) -> Any:
+    limits.require_at_most("its header's nesting", depth + 1, limits.HEADER_NESTING)
     if isinstance(value, list):
-        return [_attach_arrays(item, frames, depth + 1) for item in value]
-    if not isinstance(value, dict):
-        return value
+        return [_attach_arrays(item, frames, depth + 1) if type(item) in _NESTED else item for item in value]
     # A type from a later release stays a map, which matters only if a known field holds it.
     if "$frame" in value and str(value.get("dtype")) in _DTYPES:
         return _array(value, frames)
-    return {key: _attach_arrays(item, frames, depth + 1) for key, item in value.items()}
+    nested = {key: _attach_arrays(item, frames, depth + 1) for key, item in value.items() if type(item) in _NESTED}
+    return value | nested
 
 
 def _array(description: dict[str, Any], frames: Sequence[Buffer]) -> np.ndarray:

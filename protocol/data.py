@@ -1,6 +1,6 @@
 """The scan's data, as it is held in memory and sent: readouts, gradients, waveforms and images."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import Any, Self
@@ -18,15 +18,16 @@ HISTORY, OUR_NAME, STEPS = "ImageProcessingHistory", "SPINWIRE", "ImageSteps"
 # that says so while it has the directions of Siemens' readouts: it is turned by 180° against an inverse FFT.
 KEEP_GEOMETRY, TURNED = "Keep_image_geometry", "TurnedAsBySiemens"
 
+_PIXEL_CODES = {dtype: code for code, dtype in PIXEL_TYPES.items()}
 # The MRD pixel type to use for each NumPy type that MRD lacks.
 _WIDER_TYPES = {"bool": "uint16", "uint8": "uint16", "int8": "int16", "float16": "float32"}
 
 
 def require_array(name: str, array: np.ndarray, dtype: np.dtype | type, shape: tuple[int | str, ...]) -> None:
     """Check an array's type and shape; a word in `shape` stands for any length but zero."""
-    fits = array.ndim == len(shape) and all(
-        got > 0 if isinstance(want, str) else got == want for got, want in zip(array.shape, shape, strict=True)
-    )
+    fits = array.ndim == len(shape)
+    for got, want in zip(array.shape, shape, strict=False):
+        fits &= got > 0 if type(want) is str else got == want
     if not fits:
         raise InputError(f"{name} has shape {array.shape}; expected ({', '.join(map(str, shape))})")
     if array.dtype != dtype:
@@ -66,7 +67,7 @@ class _Batch:
         """The number after the last item's."""
         return self.first + len(self)
 
-    def split(self, starts: np.ndarray | range) -> Iterator[Self]:
+    def split(self, starts: Iterable[int]) -> Iterator[Self]:
         """The batch cut before each of the ascending indices in `starts`."""
         inner = [int(start) for start in starts if 0 < start < len(self)]
         if not inner:
@@ -105,6 +106,8 @@ class Readouts(_Batch):
 
     def __getitem__(self, part: slice | np.ndarray) -> Self:
         """Some of the readouts. Only a contiguous slice keeps their numbers."""
+        if isinstance(part, slice) and part.indices(count := len(self)) == (0, count, 1):
+            return self
         first = self.first + (part.indices(len(self))[0] if isinstance(part, slice) else 0)
         played = self.gradients
         return replace(
@@ -169,7 +172,7 @@ class Image:
     def __post_init__(self) -> None:
         require_array("the image header", self.header, IMAGE_HEADER, ())
         require_array("the image", self.data, self.data.dtype, ("channel", "z", "y", "x"))
-        if self.data.dtype not in PIXEL_TYPES.values():
+        if self.data.dtype not in _PIXEL_CODES:
             raise InputError(f"MRD has no pixel type {self.data.dtype.name}")
 
     @property
@@ -186,7 +189,7 @@ class Image:
         """The header with its size and type fields set from the pixels."""
         header = self.header.copy()
         header["channels"], header["matrix_size"] = self.data.shape[0], self.data.shape[:0:-1]
-        header["data_type"] = next(code for code, dtype in PIXEL_TYPES.items() if dtype == self.data.dtype)
+        header["data_type"] = _PIXEL_CODES[self.data.dtype]
         return header
 
     def with_pixels(self, pixels: Any, series: str | None = None, **meta: Any) -> "Image":
@@ -208,8 +211,10 @@ class Image:
 
 def meta_numbers(image: Image, name: str, count: int) -> np.ndarray | None:
     """The values of a meta attribute, if they are `count` finite numbers."""
+    if name not in image.meta:
+        return None
     try:
-        values = np.array(image.meta.get(name, []), float)
+        values = np.array(image.meta[name], float)
     except ValueError:
         return None
     return values if len(values) == count and np.isfinite(values).all() else None

@@ -1,6 +1,7 @@
 """A frame as it leaves assembly."""
 
 from dataclasses import KW_ONLY, dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -67,7 +68,7 @@ class AssembledFrame:
     # The readouts that the client may forget once it has this frame's images, since no resume needs them.
     released: np.ndarray = field(default_factory=lambda: np.empty(0, np.int64))
 
-    @property
+    @cached_property
     def header(self) -> np.ndarray:
         """Of its first readout."""
         return self.headers[0]
@@ -80,7 +81,7 @@ class AssembledFrame:
     def encoding(self) -> Encoding:
         return self.scan.encodings[self.slice_key[0]]
 
-    @property
+    @cached_property
     def slice_key(self) -> SliceKey:
         """Frames with the same key share a calibration."""
         return slice_key(self.header)

@@ -77,7 +77,7 @@ class KspaceBuffer:
     def finish(self) -> Kspace:
         """The averaged k-space. The buffer must not be used afterwards."""
         # Only the partitions with repeated lines are touched, since the pages of the others may never have been used.
-        for z in np.flatnonzero(self._counts.max(axis=1) > 1):
+        for z in (self._counts.max(axis=1) > 1).nonzero()[0]:
             self._kspace[z] /= np.maximum(self._counts[z], 1).astype(np.float32)[:, None]
         mask = self._columns & (self._counts > 0)[..., None]
         # Some writers of 2D scans put their number of slices in z.

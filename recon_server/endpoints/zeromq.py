@@ -18,6 +18,7 @@ from recon_server.scans.services import Services
 
 _QUEUED_MESSAGES = 16  # for each client and direction, inside ZeroMQ
 _RETRY_MS, _TICK_MS, _LINGER_MS = 2, 250, 2000
+_MORE = int(zmq.SNDMORE | zmq.NOBLOCK)
 _STOPPING = "the server is stopping"
 
 log = logging.getLogger(__name__)
@@ -63,8 +64,10 @@ class ZeroMqEndpoint:
             if self._wake_reader.fileno() in ready:
                 self._wake_reader.recv(4096)
             if self._router in ready:
-                identity, *frames = self._router.recv_multipart(copy=False)
-                self._receive(identity.bytes, [frame.buffer for frame in frames])
+                identity, frames = self._router.recv(), [self._router.recv(copy=False)]
+                while frames[-1].more:
+                    frames.append(self._router.recv(copy=False))
+                self._receive(identity, [frame.buffer for frame in frames])
             for identity_bytes, peer in list(self._peers.items()):
                 self._serve_peer(identity_bytes, peer)
         self._router.close(_LINGER_MS)
@@ -112,8 +115,9 @@ class ZeroMqEndpoint:
 
     def _transmit(self, identity: bytes, frames: list[codec.Buffer]) -> None:
         # The identity goes first and alone: if the client's queue is full, nothing has been sent.
-        self._router.send(identity, zmq.SNDMORE | zmq.NOBLOCK)
-        self._router.send_multipart(frames, zmq.NOBLOCK, copy=False)
+        for frame in identity, *frames[:-1]:
+            self._router.send(frame, _MORE, copy=False)
+        self._router.send(frames[-1], zmq.NOBLOCK, copy=False)
 
     def _serve_peer(self, identity: bytes, peer: Peer) -> None:
         now = time.monotonic()

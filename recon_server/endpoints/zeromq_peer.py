@@ -133,7 +133,7 @@ class Peer:
             self._taken_bytes += _size(item)
             if not isinstance(item, Waveform | Sync):
                 unacknowledged, following = unacknowledged + item.nbytes, item.stop
-            if unacknowledged >= limits.CREDIT_BYTES // 4:
+            if unacknowledged >= limits.CREDIT_BYTES // 2:
                 self._send(Ack(following))
                 unacknowledged = 0
 

@@ -15,8 +15,9 @@ def frame_times(frame: AssembledFrame, kspace: Kspace) -> dict[str, Any]:
     """The times of a `Frame`, by their names. They are views in the shape of the mask, (kz, ky, kx)."""
     assert kspace.readouts is not None
     headers, lines, shape = frame.headers, kspace.readouts[..., None], kspace.mask.shape
-    stamps = np.vstack([headers["acquisition_time_stamp"], headers["physiology_time_stamp"].T]) * TICK_S
-    stamps = np.broadcast_to(np.where(lines >= 0, stamps[:, lines], np.nan), (4, *shape))
+    stamps = np.full((4, len(headers) + 1), np.nan)  # the last is for the lines that were not acquired
+    stamps[0, :-1], stamps[1:, :-1] = headers["acquisition_time_stamp"], headers["physiology_time_stamp"].T
+    stamps = np.broadcast_to((stamps * TICK_S).take(lines, axis=1), (4, *shape))
     times = {"readout_times_s": stamps[0], "physiology_times_s": stamps[1:]}
     if (dwell_s := float(headers["sample_time_us"][0]) * 1e-6) > 0:
         since_echo = _since_echo_s(frame, kspace, dwell_s) + (frame.echo_time_s or 0)

@@ -9,7 +9,7 @@ from recon_server.numerics.fourier import fft_for, positions, resize
 from recon_server.numerics.matrices import product
 from recon_server.runtime.threads import chunks, parallel_map
 
-_COILS_AT_ONCE = 2  # few enough to stay in the cache between the transform and the sum
+_COILS_AT_ONCE = 4  # few enough to stay in the cache between the transform and the sum
 _AT_ONCE = 1 << 22  # samples that are copied to double precision
 _FAINTEST_DIFFERENCE = 1e-3  # of the strongest virtual coil's power; real arrays have a hundred times that
 _SENSITIVITY_WIDTH = 24  # samples of k-space

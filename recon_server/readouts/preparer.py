@@ -47,7 +47,7 @@ class Preparer:
         # Short readouts are zero-filled to the matrix, so a large batch is split to bound the memory.
         most = max(1, _RUN_SAMPLES // (readouts.data.shape[1] * self._widest))
         starts = _run_starts(readouts.headers, separate=self._header.encoding.calibration == "separate")
-        for run in readouts.split(np.union1d(starts, range(0, len(readouts), most))):
+        for run in readouts.split(sorted({*starts.tolist(), *range(0, len(readouts), most)})):
             flags, numbers = run.headers["flags"][0], np.arange(run.first, run.stop)
             noise = flags & Flag.NOISE and not flags & Flag.AUXILIARY and self._whiten
             if noise and self._whitener.accepts_noise:

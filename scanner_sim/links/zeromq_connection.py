@@ -22,6 +22,7 @@ _EVENTS = (
     | zmq.EVENT_HANDSHAKE_FAILED_AUTH
     | zmq.EVENT_DISCONNECTED
 )
+_MORE = int(zmq.SNDMORE | zmq.NOBLOCK)
 _SILENCE_S = 10.0
 _MRD_PORT = 9002
 
@@ -66,7 +67,9 @@ class Connection:
         frames = codec.encode(message)
         self.session.advance(Sender.CLIENT, message)
         with suppress(zmq.Again):  # the handshake has failed, which `receive` reports
-            self._socket.send_multipart(frames, zmq.NOBLOCK, copy=False)
+            for frame in frames[:-1]:
+                self._socket.send(frame, _MORE, copy=False)
+            self._socket.send(frames[-1], zmq.NOBLOCK, copy=False)
         self.sent_at = time.monotonic()
 
     def receive(self, seconds: float) -> Iterator[Message]:
@@ -74,8 +77,11 @@ class Connection:
         ready = dict(self._poller.poll(int(seconds * 1e3)))
         if not ready:
             sleep_if_below_1_ms(seconds)
-        while ready and self._open and self._socket.poll(0):
-            message = self._decode([frame.buffer for frame in self._socket.recv_multipart(copy=False)])
+        while ready and self._open and zmq.zmq_poll([(self._socket, zmq.POLLIN)], 0):
+            frames = [self._socket.recv(copy=False)]
+            while frames[-1].more:
+                frames.append(self._socket.recv(copy=False))
+            message = self._decode([frame.buffer for frame in frames])
             self._heard_at = time.monotonic()
             self.session.advance(Sender.SERVER, message)
             yield message

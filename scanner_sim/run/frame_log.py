@@ -69,7 +69,7 @@ class FrameLog:
     def add(self, headers: np.ndarray, due_at: np.ndarray, own_delays_s: np.ndarray) -> None:
         keys = frame_keys(headers["idx"])
         self._recent.append((headers["scan_counter"].copy(), due_at))
-        for last in np.flatnonzero(np.append((keys[1:] != keys[:-1]).any(axis=1), True)).tolist():
+        for last in *(keys[1:] != keys[:-1]).any(axis=1).nonzero()[0].tolist(), -1:
             self.sent[tuple(keys[last].tolist())] = Departure(float(due_at[last]), float(own_delays_s[last]))
         if self._shots_per_frame:
             imaging = ~(flagged(headers, Flag.NOT_IMAGING) | reference_only(headers))
