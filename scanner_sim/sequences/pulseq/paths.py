@@ -3,6 +3,7 @@
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from hashlib import md5
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -56,9 +57,16 @@ class PathMaker:
         # Before version 1.5 a gradient's ends depend on the adjacent blocks, so the same block may sweep differently.
         key = adc.under, adc.samples, adc.dwell_s, *(end - start).round(_DECIMALS).tolist()
         if key not in self._sweeps:
-            sweep, self._samples = Sweep(self._waveforms, adc), self._samples + adc.samples
-            self._sweeps[key] = replace(sweep, kept_per_m=sweep.area_per_m) if self._samples < _SAMPLES_KEPT else sweep
+            self._sweeps[key] = self._known(Sweep(self._waveforms, adc))
         return KPath(self._sweeps[key], tuple(start.round(_DECIMALS).tolist()), 0, adc.samples)
+
+    def _known(self, sweep: Sweep) -> Sweep:
+        """An equal one, if there is one. Blocks that also hold the phase encoding all differ, and still sweep alike."""
+        area_per_m = sweep.area_per_m
+        if (digest := md5((area_per_m.round(3) + 0.0).tobytes(), usedforsecurity=False).digest()) not in self._sweeps:
+            self._samples += len(area_per_m)
+            self._sweeps[digest] = replace(sweep, kept_per_m=area_per_m) if self._samples < _SAMPLES_KEPT else sweep
+        return self._sweeps[digest]
 
     def at_rest(self, adc: Adc) -> KPath:
         """For noise, which no gradient encodes."""
@@ -91,10 +99,20 @@ class Paths:
         """(readout, ...): `measure` of its path."""
         return np.array([measure(path) for path in self])[self.of_readout]
 
+    def each_sweep(self, measure: Callable[[np.ndarray], Any]) -> np.ndarray:
+        """As `each` and far quicker, for a measure that does not depend on where a path starts."""
+        sweeps = self.of(path._replace(start_per_m=(0.0, 0.0, 0.0)) for path in self.different)
+        return sweeps.each(measure)[self.of_readout]
+
+    @cached_property
+    def _starts_per_m(self) -> np.ndarray:
+        """(readout, 1, 3)"""
+        return np.reshape([path.start_per_m for path in self.different], (-1, 1, 3))[self.of_readout]
+
     @cached_property
     def ends_per_m(self) -> np.ndarray:
         """(readout, 2, 3): its first and last sample."""
-        return self.each(lambda path: (path[0].copy(), path[-1].copy()))
+        return self.each_sweep(lambda path: path[[0, -1]]) + self._starts_per_m
 
     @property
     def spans_per_m(self) -> np.ndarray:
@@ -103,7 +121,8 @@ class Paths:
 
     def bounds_per_m(self, axes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The lowest and the highest k of each readout along (axis, 3), as (readout, axis)."""
-        found = self.each(lambda path: ((along := axes @ path.T).min(axis=1), along.max(axis=1)))
+        found = self.each_sweep(lambda path: ((along := axes @ path.T).min(axis=1), along.max(axis=1)))
+        found += self._starts_per_m @ axes.T
         return found[:, 0], found[:, 1]
 
     def nearest(self, axes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

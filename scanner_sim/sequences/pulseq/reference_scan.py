@@ -20,11 +20,11 @@ def roles(echoes: list[Echo], paths: Paths, slices: np.ndarray, normal: np.ndarr
     starts, spans = paths.ends_per_m[:, 0] @ across, paths.spans_per_m @ across
     lengths = np.linalg.norm(spans, axis=1)
     encoded = (lengths > _ASIDE_PER_M) & (np.linalg.norm(np.cross(starts, spans), axis=1) > _ASIDE_PER_M * lengths)
-    encoded &= paths.each(lambda path: _is_straight(path, across))
+    encoded &= paths.each_sweep(lambda path: _is_straight(path, across))
     if len(paths[encoded].different) < _FEWEST_LINES:
         return found
     phase = np.cross(normal, spans[encoded.argmax()] / lengths[encoded.argmax()])
-    lines = (lengths > _ASIDE_PER_M) & (paths.each(lambda path: np.ptp(path @ phase)) < SAME_PER_M)
+    lines = (lengths > _ASIDE_PER_M) & (paths.each_sweep(lambda path: np.ptp(path @ phase)) < SAME_PER_M)
     if not lines[encoded].all():  # the blades of PROPELLER
         return found
     steps = np.rint(starts @ phase / _ASIDE_PER_M)
