@@ -16,6 +16,7 @@ import scanner_sim
 from benchmarks import bart
 from benchmarks.harness import Row, faster, ms, peak_megabytes, timed
 from recon_server import Frame, reconstruct
+from recon_server.numerics.fourier import resize
 from recon_server.operators.density import Density
 from tests import trajectories_3d
 from tests.support import error, to_images, to_kspace
@@ -57,7 +58,7 @@ def _sparse_beside_bart() -> Iterator[Row]:
             f"resize -c 0 {_SIZE} 1 {_SIZE} 2 {_SIZE} small k",
             "ecalib -m1 -r16 -k4 k maps",
         )
-        theirs, solve_s = min(_pics(folder, weight, truth) for weight in (3e-5, 2e-4, 1e-3))
+        theirs, solve_s = min(_pics(folder, weight, truth) for weight in (3e-3, 5e-3, 8e-3))
     yield faster(f"{what}, maps included", ours_s, "bart `nufft`, `ecalib` and `pics`", maps_s + solve_s, at_least=8)
     yield Row(f"{what}, whole-image NRMSE", f"{own:.4f}", f"bart, tuned, {theirs:.4f}", own / theirs, at_most=1)
 
@@ -72,9 +73,9 @@ def _bart_s(folder: Path, *commands: str) -> float:
 def _pics(folder: Path, weight: float, truth: np.ndarray) -> tuple[float, float]:
     """Its error and its time. Like the truth and our image, its own is limited to the spokes' ball of k-space."""
     seconds = _bart_s(folder, f"{bart.L1} -r{weight} -p w -t t samples maps image")
-    spectrum = to_kspace(np.fromfile(folder / "image.cfl", np.complex64).reshape(truth.shape), _AXES)
-    ball = np.linalg.norm(trajectories_3d.cartesian(truth.shape), axis=-1) <= 0.5
-    return error(to_images(spectrum * ball, _AXES), truth), seconds
+    image = np.pad(np.fromfile(folder / "image.cfl", np.complex64).reshape(truth.shape), _SIZE // 2)
+    ball = np.linalg.norm(trajectories_3d.cartesian(image.shape), axis=-1) <= 0.5
+    return error(resize(to_images(to_kspace(image, _AXES) * ball, _AXES), truth.shape), truth), seconds
 
 
 def _grid_a_large_volume() -> tuple[float, float, float]:

@@ -1,6 +1,7 @@
 """Calibration data from an undersampled centre of k-space, by nonlinear inversion (Uecker et al., MRM 60:674, 2008).
 
-The image and smooth coil sensitivities are fitted together, at a low resolution.
+The image and smooth coil sensitivities are fitted together, at a low resolution. Most volumes sample their centre
+fully, and there a linear fit of each coil's image does as well.
 """
 
 from dataclasses import replace
@@ -10,7 +11,7 @@ import numpy as np
 from protocol.errors import InputError
 from recon_server.frame import Frame
 from recon_server.numerics.fourier import distances, fft, ifft, last_axes, positions, radii
-from recon_server.operators.density import Weighting, acquired_points
+from recon_server.operators.density import Density, Weighting, acquired_points
 from recon_server.operators.encoding import NonUniformFourier
 from recon_server.operators.nufft import Nufft
 from recon_server.solvers.conjugate_gradients import conjugate_gradients
@@ -27,25 +28,32 @@ _RELAXATION = 2.5  # each step divides the regularisation by it
 _SETTLED = 0.025  # the steps stop once they change the coil images by less
 _ITERATIONS = 20
 _TOLERANCE = 0.05
+_FULL = 0.99  # of the Nyquist density
+_LINEAR_ITERATIONS = 10
 
 
 def centre_of_kspace(frame: Frame) -> np.ndarray:
     """Fully sampled (coil, ky, kx) or (coil, kz, ky, kx) at the FOV of the frame's shape."""
     if frame.trajectory is None:
         grid_points = np.stack(np.meshgrid(*map(positions, frame.shape[::-1])), axis=-1).astype(np.float32)
-        frame, density = replace(frame, trajectory=grid_points), frame.mask
+        frame, density = replace(frame, trajectory=grid_points), Density(frame.mask, frame.mask, 1.0)
     else:
-        density = Weighting(frame)(frame).weights
+        density = Weighting(frame)(frame)
     steps = acquired_points(frame) * np.array(frame.shape[::-1], np.float32)
     axes = len(frame.shape)
     central, grid = distances(steps) <= _RADIUS[axes], (_GRID[axes],) * axes
     samples = frame.kspace.reshape(len(frame.kspace), -1)[:, np.flatnonzero(frame.mask)[central]]
     if not samples.any():
         raise InputError("the coils cannot be calibrated: the scan has no signal at the centre of k-space")
-    weights, per_step = density[frame.mask][central] * np.float32(_WIDENING**axes), _WIDENING / grid[0]
+    weights, per_step = density.weights[frame.mask][central] * np.float32(_WIDENING**axes), _WIDENING / grid[0]
     fourier = NonUniformFourier(steps[central] * per_step, weights, grid)
     gridded = fourier.adjoint(samples / np.abs(samples).max() * np.sqrt(weights))
-    images = _invert(fourier, gridded * (_DATA_NORM / np.linalg.norm(gridded)))
+    gridded *= _DATA_NORM / np.linalg.norm(gridded)
+    filled = density.capped[frame.mask][central].sum() / density.weights[frame.mask][central].sum()
+    if axes == 3 and frame.density is None and filled > _FULL:
+        images = conjugate_gradients(fourier.normal, gridded, iterations=_LINEAR_ITERATIONS, tolerance=0)
+    else:
+        images = _invert(fourier, gridded)
     size = [min(each, CENTRE[axes]) for each in frame.shape]
     points = (np.indices(size).reshape(axes, -1).T - np.floor_divide(size, 2))[:, ::-1] * per_step
     return Nufft(points, grid).forward(images).reshape(-1, *size)

@@ -23,7 +23,7 @@ from recon_server.runtime.threads import checkpoint
 
 _CALIBRATION = {2: 96, 3: 20}  # samples along each of so many axes; further out there is mostly noise
 _KERNELS, _SMALL_REGION = (4, 6), 32 * 32  # samples; a small region has too few patches for the larger kernel
-_VOLUME_KERNEL = 3
+_VOLUME_KERNEL = 4
 _MARGIN = 8  # unknown samples around Cartesian k-space, which keep the FFT's wrap-around away from the data
 _FEWEST_PRESCAN_LINES = 8
 _BRIGHT_BORDER = 0.5  # of the whole image's RMS: a brighter border means that the object extends past the FOV
@@ -72,7 +72,10 @@ class Sensitivities:
     def shown(self, images: np.ndarray, frame: Frame) -> np.ndarray:
         """A solution as the frame's image. With the caller's maps, that is the object without the coils' shading."""
         if frame.trajectory is not None:  # beyond the trajectory, the solution is amplified noise
-            images = filtered(images, np.fft.ifftshift(covered_mask(acquired_points(frame), self.grid)))
+            # On a volume's few cells a ball is too jagged, and would ring in a way of its own.
+            finer = 2 if len(self.grid) == 3 and not _has_partitions(frame) else 1
+            covered = covered_mask(acquired_points(frame), grid := tuple(finer * size for size in self.grid))
+            images = resize(filtered(resize(images, grid), np.fft.ifftshift(covered)), self.grid)
         return resize(images if self.gain is None else images / np.where(self.gain > 0, self.gain, np.inf), frame.shape)
 
 

@@ -18,7 +18,8 @@ BLOCK = 8
 
 _PHASE_WIDTH = 0.03  # of k-space
 _GRIDS = ((0, 0), (4, 4), (2, 6), (6, 2), (1, 3), (5, 7), (3, 1), (7, 5))  # where the first block starts
-_FIRST_SLICES = (0, 4, 6, 2)
+_FIRST_SLICES = (0, 4, 5, 1, 6, 2, 3, 7, 3, 7, 0, 4, 1, 5, 6, 2)
+_SHIFTS = {2: 2, 3: 8}  # in a step, by the number of axes. Beside a volume's transforms they cost little.
 _COSINES = np.cos(np.pi * np.outer(np.arange(BLOCK), np.arange(BLOCK) + 0.5) / BLOCK)
 _DCT = (_COSINES / np.linalg.norm(_COSINES, axis=1, keepdims=True)).astype(np.float32)
 
@@ -33,11 +34,13 @@ class BlockSparsity:
         self._remove_phase, self._restore_phase = phase.conj(), phase * support
 
     def __call__(self, image: np.ndarray, threshold: float, step: int) -> np.ndarray:
-        """For (set, *grid). Cycle spinning: even steps average two shifts of the blocks, and odd ones two others."""
+        """For (set, *grid). Cycle spinning: even steps average some shifts of the blocks, and odd ones others."""
         layers = image * self._remove_phase * np.float32(1 / threshold)
-        one, other = parallel_map(partial(_shrink_in_space, layers), [2 * (step % 2), 2 * (step % 2) + 1])
-        one += other
-        return one * self._restore_phase * np.float32(threshold / 2)
+        count = _SHIFTS[image.ndim - 1]
+        total, *others = parallel_map(partial(_shrink_in_space, layers), count * (step % 2) + np.arange(count))
+        for other in others:
+            total += other
+        return total * self._restore_phase * np.float32(threshold / count)
 
     def across_time(self, past: Sequence[np.ndarray]) -> Callable[[np.ndarray, float, int], np.ndarray]:
         """The same for (time, set, *grid), which follows the fixed images `past`. The oldest fills the block's time.
@@ -63,7 +66,7 @@ def _shrink_in_space(images: np.ndarray, grid: int) -> np.ndarray:
         return shrink(images[:, None], 1, grid, parts=1)[:, 0]
     (sets, depth, *plane), first = images.shape, _FIRST_SLICES[grid]
     blocks = images.take(first + np.arange(-(-depth // BLOCK) * BLOCK), axis=1, mode="wrap")
-    found = shrink(blocks.reshape(-1, BLOCK, *plane), BLOCK, grid, parts=1).reshape(sets, -1, *plane)
+    found = shrink(blocks.reshape(-1, BLOCK, *plane), BLOCK, grid % len(_GRIDS), parts=1).reshape(sets, -1, *plane)
     return np.roll(found[:, :depth], first, axis=1)
 
 
