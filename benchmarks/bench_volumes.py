@@ -58,7 +58,7 @@ def _sparse_beside_bart() -> Iterator[Row]:
             f"resize -c 0 {_SIZE} 1 {_SIZE} 2 {_SIZE} small k",
             "ecalib -m1 -r16 -k4 k maps",
         )
-        theirs, solve_s = min(_pics(folder, weight, truth) for weight in (3e-3, 5e-3, 8e-3))
+        theirs, solve_s = min(_pics(folder, weight, truth) for weight in (2e-3, 3e-3, 5e-3))
     yield faster(f"{what}, maps included", ours_s, "bart `nufft`, `ecalib` and `pics`", maps_s + solve_s, at_least=8)
     yield Row(f"{what}, whole-image NRMSE", f"{own:.4f}", f"bart, tuned, {theirs:.4f}", own / theirs, at_most=1)
 

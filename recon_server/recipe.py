@@ -18,6 +18,7 @@ from recon_server.frame import Frame
 from recon_server.images.steps.interface import ImageStep
 from recon_server.images.steps.running import ConfiguredStep
 from recon_server.numerics.fourier import SHORT
+from recon_server.operators import density
 from recon_server.parameters import CommonParameters
 from recon_server.plugins import registry
 from recon_server.plugins.functions import as_plugin
@@ -101,6 +102,9 @@ class Recipe:
         width, height, depth = encoding.encoded.matrix
         if max(width, 2 * height) > SHORT or depth > 1 or encoding.trajectory != "cartesian":
             import_module("scipy.fft")
+        if encoding.recon.matrix[2] > 1 and not encoding.has_lines:
+            import_module("scipy.spatial")
+            density.compiled_step()
         warm_up([each.algorithm for each in self.algorithms] or auto.candidates(encoding))
         for each in self.steps:
             if each.step.warm_up:

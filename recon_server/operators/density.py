@@ -128,7 +128,7 @@ def _flatten_response(points: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     if len(shape) == 3:  # FFTs of that size would take longer than the reconstruction
         for _ in range(_ITERATIONS):
             checkpoint()
-            _compiled_step()(np.ascontiguousarray(points, np.float32), weights, np.zeros(doubled, np.float32))
+            compiled_step()(np.ascontiguousarray(points, np.float32), weights, np.zeros(doubled, np.float32))
         return weights / np.float32(math.prod(doubled))
     nufft, window = Nufft(points, doubled, _TOLERANCE), hann_disc(doubled)
     for _ in range(_ITERATIONS):
@@ -137,7 +137,7 @@ def _flatten_response(points: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
 
 
 @cache
-def _compiled_step() -> Callable[..., None]:
+def compiled_step() -> Callable[..., None]:
     return compile_loop("void(float32[:, ::1], float32[::1], float32[:, :, ::1])", _divide_by_density, fast=True)
 
 

@@ -1,5 +1,6 @@
 """`reconstruct` on 3D trajectories, against ellipsoids whose spectrum is known."""
 
+import finufft
 import numpy as np
 import pytest
 
@@ -61,9 +62,8 @@ def test_the_callers_maps_give_the_object_without_their_shading():
     z, y, x = np.moveaxis(k, -1, 0)[::-1]
     maps = np.array([(1 + way * side) * np.exp(1j * way * x) for side in (z, y) for way in (-1.5, 1.5)])
     shots = STARS[::2].reshape(-1, 40, 3)
-    pixels = (k * SHAPE[::-1]).reshape(-1, 3).astype(np.float32)
-    samples = np.array([(maps * plain).reshape(4, -1) @ np.exp(-2j * np.pi * pixels @ shot.T) for shot in shots])
-    image = reconstruct(samples.swapaxes(0, 1), "cg-sense", trajectory=shots, shape=SHAPE, maps=maps).image
+    samples = finufft.nufft3d2(*2 * np.pi * shots.reshape(-1, 3).T[::-1].astype(float, "C"), maps * plain, nthreads=1)
+    image = reconstruct(samples.reshape(4, -1, 40), "cg-sense", trajectory=shots, shape=SHAPE, maps=maps).image
     assert error(image, abs(to_images(space.spectrum(k, SHAPE) * (np.hypot(x, y) <= 0.5), (0, 1, 2)))) < 0.06
 
 
