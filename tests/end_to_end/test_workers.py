@@ -5,6 +5,7 @@ import pty
 import select
 import signal
 import subprocess
+import threading
 import urllib.error
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
@@ -20,9 +21,10 @@ from recon_server.plugins.functions import as_plugin
 from recon_server.plugins.isolation import UsersCode
 from recon_server.scans.memory import Account, MemoryBudget
 from scanner_sim import ScanError
+from scanner_sim.links import zeromq_connection
 from scanner_sim.run.runner import RunOptions, record_scan
 from tests.cluster import dask_cluster
-from tests.end_to_end.wire import raw_client
+from tests.end_to_end.wire import When, raw_client
 from tests.scans import header, lines, send, source
 from tests.support import (
     PLUGINS,
@@ -153,6 +155,16 @@ def test_a_function_may_hold_the_gil_for_longer_than_its_client_bears_silence(se
     assert not slow.result().notes
 
 
+def test_a_long_timeout_waits_for_a_frozen_server_and_does_not_start_again(server, monkeypatch):
+    def freeze():
+        server.process.send_signal(signal.SIGSTOP)
+        threading.Timer(3, server.process.send_signal, [signal.SIGCONT]).start()
+
+    monkeypatch.setattr(zeromq_connection, "_SILENCE_S", 1)
+    recorder = record_scan(source(*SCAN), RunOptions(server=server.address, timeout_s=600), When(readouts={1: freeze}))
+    assert (len(recorder.series), recorder.notes) == (1, {})
+
+
 @pytest.mark.parametrize(
     ("algorithm", "fault"), [("faulty", "child"), ("faulty-steps", "hang"), ("faulty_module", "hang")]
 )
@@ -178,6 +190,7 @@ def test_a_hang_fails_its_scan_at_the_limit_and_says_where():
 def test_a_server_with_a_hung_plugin_stops_and_leaves_no_process(tmp_path, ending):
     with Server(FAULTY) as own, hung_scan(own, open_gate(tmp_path)) as (client, _):
         assert serves(own)
+        assert ending == "SIGTERM" or "has not returned for 10 s" in client.expect("notice")["text"]
         processes = psutil.Process(own.process.pid).children(recursive=True)
         own.process.send_signal(getattr(signal, ending))
         if ending == "SIGTERM":
