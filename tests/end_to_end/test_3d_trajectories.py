@@ -232,6 +232,14 @@ def test_a_prescan_calibrates_a_3d_trajectory(server):
     assert error(unfolded.images, unfolded.truth) < 0.4 * error(gridded.images, gridded.truth)
 
 
+def test_a_golden_series_of_whole_volumes_gains_from_its_past(server):
+    settings = {"matrix": 16, "coils": 4, "angles": "golden", "spokes": 30, "repetitions": 4, "server": server.address}
+    result = scanner_sim.scan("radial-3d", **settings)
+    first, *_, last = map(error, result.images.reshape(4, 16, 16, 16), result.truth.reshape(4, 16, 16, 16))
+    assert result.algorithm == "temporal"
+    assert last < 0.5 * first
+
+
 def breathing_stack(tr_s=0.01, spokes=200):
     """Golden-angle stars of a body whose liver moves along z. Also returns each star's depth of breath."""
 
