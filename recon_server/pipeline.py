@@ -25,7 +25,7 @@ from protocol.messages import Notice
 from recon_server.algorithms import auto, off_resonance
 from recon_server.algorithms.chain import Chain, Send, ignore
 from recon_server.algorithms.interface import Estimate
-from recon_server.assembly.assembled import AssembledFrame, FieldSource
+from recon_server.assembly.assembled import AssembledFrame
 from recon_server.assembly.assembler import Assembler
 from recon_server.assembly.field_sources import FieldSources
 from recon_server.frame import Frame, Learned
@@ -195,9 +195,14 @@ class Calibration:
             self._cutter = Cutter(first, recipe.common, recipe.takes_volumes)
             slabs = self._cutter(first, learned)
             first_average = slabs[: len(slabs) // (1 + len(first.further_averages))]
-            source, unfold = first.field_source if recipe.common.b0_correction else None, not first.has_lost_lines
-            fields = self._field_maps(source, first_average) if source else [None] * len(first_average)
-            self.slabs = [SlabCalibration(recipe, slab, unfold, fields[n]) for n, slab in enumerate(first_average)]
+            fields: Iterable[off_resonance.FieldMaps | None] = repeat(None)
+            if first.field_source and recipe.common.b0_correction:
+                fields = off_resonance.field_maps(
+                    first.field_source, self._cutter, first_average, self._automatic(slabs)
+                )
+            self.slabs = list(
+                map(partial(SlabCalibration, recipe), first_average, repeat(not first.has_lost_lines), fields)
+            )
         self._first_slabs = slabs
 
     def cut(self, frame: AssembledFrame) -> list[Slab]:
@@ -205,18 +210,17 @@ class Calibration:
         slabs = first if first and frame.calibrates else self._cutter(frame)
         if frame.field_source and not self.recipe.common.b0_correction:
             with suppress(InputError):  # a scan that did not ask for a field map must not fail by one
-                field_hz = self._field_maps(frame.field_source, slabs)[0](middle := len(slabs[0]) // 2)
-                slabs[0].notices = [*slabs[0].notices, *off_resonance.advice(field_hz, slabs[0][middle])]
+                notes = off_resonance.advice(frame.field_source, self._cutter, slabs, self._automatic(slabs))
+                slabs[0].notices = [*slabs[0].notices, *notes]
         return slabs
 
     def __getstate__(self) -> dict[str, object]:
         """Cutting the first frame again takes less time than sending it across a cluster."""
         return vars(self) | {"_first_slabs": []}
 
-    def _field_maps(self, source: FieldSource, slabs: list[Slab]) -> list[off_resonance.FieldMaps]:
-        # `auto` makes the images for a map, since the scan's own chain may drop their phase, or need a whole series.
-        calibrate = partial(_calibrated, replace(self.recipe, algorithms=()), auto.Context(len(slabs[0]) > 1))
-        return off_resonance.field_maps(source, self._cutter, slabs, calibrate)
+    def _automatic(self, slabs: list[Slab]) -> off_resonance.Calibrate:
+        """`auto` makes the images for a field map: the scan's own chain may drop their phase, or need a series."""
+        return partial(_calibrated, replace(self.recipe, algorithms=()), auto.Context(len(slabs[0]) > 1))
 
 
 class SlabCalibration:

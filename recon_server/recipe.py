@@ -13,7 +13,8 @@ from recon_server.algorithms.across_time.temporal import TEMPORAL
 from recon_server.algorithms.chain import ConfiguredAlgorithm
 from recon_server.algorithms.fft import FFT
 from recon_server.algorithms.interface import Algorithm, ReadWeights
-from recon_server.algorithms.noncartesian import SPIRAL_INTERP, SPIRAL_POLAR
+from recon_server.algorithms.noncartesian.interpolation import SPIRAL_INTERP
+from recon_server.algorithms.noncartesian.polar.algorithm import SPIRAL_POLAR
 from recon_server.frame import Frame
 from recon_server.images.steps.interface import ImageStep
 from recon_server.images.steps.running import ConfiguredStep

@@ -37,6 +37,7 @@ FieldMaps = Callable[[int], np.ndarray]  # from the index of a slab's plane to i
 _UNEVEN = 0.1  # of the samples' duration: the RMS by which their times may depart from a line
 _LEAST_STRETCH = 0.1  # where the distortion folds over, signal has piled up and cannot be told apart
 _PASSES_ON_SHOTS, _PASSES_ON_LINES = 2, 6
+_POOR_SHIM_HZ = 100.0  # RMS
 _NOTABLE_CYCLES = 0.12  # RMS over the object, at the sample that is furthest from the echo
 
 
@@ -78,13 +79,15 @@ def _time_line(frame: Frame) -> tuple[int, float, float]:
             means_s, steps = times_s.sum(axis=others, dtype=float)[steps] / counts[steps], steps - size // 2
             step_s, centre_s = np.polyfit(steps, means_s, 1).tolist()
             lines.append((np.ptp(means_s), np.std(means_s - step_s * steps), axis, step_s, centre_s))
-    span_s, departure_s, *line = max(lines, default=(0, 0, 0, 0.0, 0.0))
+    span_s, departure_s, axis, step_s, centre_s = max(lines, default=(0, 0, 0, 0.0, 0.0))
     if departure_s > _UNEVEN * span_s + 1e-9:
         raise InputError("off-resonance in Cartesian k-space needs sample times that run evenly along one axis")
-    return line[0], line[1], line[2]
+    return axis, step_s, centre_s
 
 
-def field_maps(source: FieldSource, cut: Cutter, slabs: Sequence[Slab], calibrate: Calibrate) -> list[FieldMaps]:
+def field_maps(
+    source: FieldSource, cut: Cutter, slabs: Sequence[Slab], calibrate: Calibrate, refined: bool = True
+) -> list[FieldMaps]:
     """For each of the simultaneous slices, whose `slabs` are those of any frame."""
     if source.prescans:
         pairs = [
@@ -93,10 +96,10 @@ def field_maps(source: FieldSource, cut: Cutter, slabs: Sequence[Slab], calibrat
     else:
         first, second = (cut(replace(frame, further_averages=())) for frame in source.frames)
         pairs = [list(each) for each in zip(first, second, strict=True)]
-    return [partial(_field, source, pair, calibrate) for pair in pairs]
+    return [partial(_field, source, pair, calibrate, refined) for pair in pairs]
 
 
-def _field(source: FieldSource, slabs: Sequence[Slab], calibrate: Calibrate, index: int) -> np.ndarray:
+def _field(source: FieldSource, slabs: Sequence[Slab], calibrate: Calibrate, refined: bool, index: int) -> np.ndarray:
     pair = [slab[index] for slab in slabs]
     grid = map_grid(pair[0].shape)
     if source.prescans:
@@ -107,14 +110,15 @@ def _field(source: FieldSource, slabs: Sequence[Slab], calibrate: Calibrate, ind
     # The scan's own images are blurred or distorted, and so is a map from them. Each pass corrects them anew.
     on_lines, field_hz = pair[0].trajectory is None, np.zeros(grid)
     estimates = _estimates(calibrate, pair, None)
-    for done in range(_PASSES_ON_LINES if on_lines else _PASSES_ON_SHOTS):
+    for done in range((_PASSES_ON_LINES if on_lines else _PASSES_ON_SHOTS) if refined else 1):
         shown = estimates
         if done:
             undistort = Undistortion(field_hz)
             shown = list(map(undistort, estimates, pair)) if on_lines else _estimates(calibrate, pair, field_hz)
         spectra = list(map(_channel_kspace, shown, pair))
         if source.delay_s:
-            field_hz = field_of_pair(*(at_low_resolution(each, grid) for each in spectra), source.delay_s)
+            first, second = (at_low_resolution(each, grid) for each in spectra)
+            field_hz = field_of_pair(first, second, source.delay_s)
         else:
             field_hz = _from_opposite_blips(field_hz, spectra, pair, coarse=not done)
     return field_hz
@@ -143,11 +147,14 @@ def _from_opposite_blips(
     return smoothed(shift + shift_between(first, second, axis), weights) / pixels_per_hz
 
 
-def advice(field_hz: np.ndarray, frame: Frame) -> list[Notice]:
-    """For a frame that is not corrected: a note, if it would gain much."""
-    if frame.sample_times_s is None:
-        return []
+def advice(source: FieldSource, cut: Cutter, slabs: Sequence[Slab], calibrate: Calibrate) -> list[Notice]:
+    """For a frame that is not corrected: a note, if its middle plane would gain much."""
+    frame = slabs[0][index := len(slabs[0]) // 2]
     longest_s = float(np.abs(frame.times_from_echo_s()[frame.mask]).max())
+    # A map from the scan's own frames takes two more reconstructions, which a short readout or a volume is not worth.
+    if source.frames and (longest_s * _POOR_SHIM_HZ < _NOTABLE_CYCLES or len(frame.shape) > 2):
+        return []
+    field_hz = field_maps(source, cut, slabs, calibrate, refined=False)[0](index)
     middle = field_hz[tuple(slice(size // 5, size - size // 5) for size in field_hz.shape)]
     if (rms_hz := float(np.sqrt(np.mean(middle**2)))) * longest_s < _NOTABLE_CYCLES:
         return []

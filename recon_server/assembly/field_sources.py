@@ -28,6 +28,7 @@ class FieldSources:
 
     def __init__(self, header: ScanHeader, correct: bool) -> None:
         self._header, self._correct = header, correct
+        self._takes_prescans = len(set(header.te_s)) > 1 and (correct or header.encoding.trajectory != "cartesian")
         self._prescans: dict[int, dict[int, ReferenceBuffer]] = {}  # by slice, then by contrast
         self._searched: dict[SliceKey, list[AssembledFrame]] = {}  # the frames so far, of slices without a source
         self._found: dict[SliceKey, FieldSource | None] = {}
@@ -41,10 +42,10 @@ class FieldSources:
 
     def add_prescan(self, prepared: Prepared) -> None:
         lines, headers = prepared.samples, prepared.headers
-        if len(set(self._header.te_s)) < 2 or not isinstance(lines, Lines) or prepared.role is Role.PHASE_CORRECTION:
+        if not self._takes_prescans or not isinstance(lines, Lines) or prepared.role is Role.PHASE_CORRECTION:
             return
         encoding, only = self._header.encodings[int(headers["encoding_space_ref"][0])], reference_only(headers)
-        if encoding.calibration == "embedded" or encoding.trajectory == "epi":
+        if not only.any() or encoding.calibration == "embedded" or encoding.trajectory == "epi":
             return
         keys = frame_keys(headers["idx"])
         for key in np.unique(keys[only], axis=0):

@@ -120,7 +120,7 @@ def _with_little_bending(normal: Linear, right_side: np.ndarray, start: np.ndarr
         bends = (_spread(_spread(np.diff(np.diff(field, axis=a), axis=b), b), a) for a, b in pairs)
         return normal(field) + _STIFFNESS * sum(bends)
 
-    curvature = sum(np.ix_(*(4 * np.sin(np.pi * np.arange(size) / (2 * size)) ** 2 for size in shape)))
+    curvature = sum(np.ix_(*(4 * np.sin(np.pi * np.arange(n) / (2 * n)) ** 2 for n in shape)), np.zeros(shape))
     inverse = partial(filtered_with_mirrors, response=1 / (_HOLES + _STIFFNESS * curvature**2))
     return conjugate_gradients(
         penalised, right_side, iterations=_ITERATIONS, tolerance=1e-4, preconditioner=inverse, start=start

@@ -29,6 +29,8 @@ _EVEN = 0.02  # of the echo spacing: times that are so near its multiples make t
 _BLOCKS = 128  # along the longer side
 _SMOOTHNESS = 1.0  # a step by the main peak's shift costs as much as this share of a block's signal left unexplained
 _PULL_TO_ZERO = 1e-3  # the same, for a field at the end of a search that is not periodic
+_PULL_TO_REGION = 0.2  # the same, at most, for a field that is far from the mean of its region
+_REGION = 0.06  # of the FOV: that Gaussian's SD
 _STEPS = 5
 _SPREAD = 2.0  # radians over the echo train: how far a pixel's f and R2* are expected from its block's
 _RINGING = 0.25  # of a pixel's stronger amplitude
@@ -200,8 +202,15 @@ def _smooth_field(echoes: np.ndarray, model: EchoModel, side: int, block_mm: np.
         misfits += _PULL_TO_ZERO * (2 * fields_hz / model.width_hz) ** 2
     period_hz = model.width_hz if model.periodic else 4 * model.width_hz
     weights *= _SMOOTHNESS / model.shift_hz**2
-    chosen = smoothest_choice(fields_hz, misfits * amplitude[..., None], weights, period_hz)
-    field_hz, misfit = (np.take_along_axis(each, chosen[..., None], -1)[..., 0] for each in (fields_hz, misfits))
+    pull = np.zeros(misfits.shape)
+    for _ in range(2):
+        chosen = smoothest_choice(fields_hz, (misfits + pull) * amplitude[..., None], weights, period_hz)[..., None]
+        field_hz, misfit = (np.take_along_axis(each, chosen, -1)[..., 0] for each in (fields_hz, misfits))
+        # Neighbours say nothing across a dark gap, so the second choice also leans to the region's mean field.
+        turns = amplitude * np.exp(2j * np.pi * field_hz / period_hz)
+        regional = scipy.ndimage.gaussian_filter(turns, (0, *[_REGION * max(shape[1:])] * 2))
+        apart = np.angle(np.exp(2j * np.pi * fields_hz / period_hz) * regional.conj()[..., None])
+        pull = _PULL_TO_REGION * np.minimum((apart * period_hz / (2 * np.pi * model.shift_hz)) ** 2, 1)
     if model.periodic:
         field_hz = unwrapped(2 * np.pi * field_hz / period_hz, amplitude) * period_hz / (2 * np.pi)
     bright = np.minimum(amplitude, np.percentile(amplitude, 99) / 3)

@@ -16,24 +16,32 @@ Curves = Callable[[np.ndarray], np.ndarray]  # B: from time constants (pixel, 1)
 _TRIED, _STEPS = 64, 6
 _NUDGE = 1e-4  # of log T, for the slope
 _PIXELS_AT_ONCE = 2048
-_DARKEST = 10  # percent of the pixels, which are taken for the background
+_DARK = 3.0  # times the level of the darkest tenth of an image: the background is looked for below it
+_LEAST_CHANGE = 0.1  # of the signal's power: images that differ by less cannot show what follows the signal
 _FLOOR_PER_STEP = 17  # at most, per median step between neighbours: that of a root sum of squares over 64 coils
 
 
 def noise_floor(magnitudes: np.ndarray) -> float:
     """The mean that noise alone would have in (image, z, y, x).
 
-    The darkest regions also hold ringing, ghosts or faint tissue. Those follow the object's signal from image to
+    The background also holds ringing, ghosts or faint tissue. Those follow the object's signal from image to
     image, and the floor is what would be left without that.
     """
-    total = magnitudes.sum(axis=0)
-    level, measured = scipy.ndimage.uniform_filter(total, (1, 5, 5)), scipy.ndimage.minimum_filter(total, (1, 5, 5)) > 0
+    signals = np.square(magnitudes).mean(axis=(1, 2, 3))
+    brightest = magnitudes[signals.argmax()]
+    level = scipy.ndimage.uniform_filter(brightest, (1, 5, 5))
+    measured = scipy.ndimage.minimum_filter(brightest, (1, 5, 5)) > 0  # zeros have been masked
     if not measured.any():
         return 0.0
-    dark = measured & (level <= np.percentile(level[measured], _DARKEST))
-    powers, signals = magnitudes[:, dark].mean(axis=1) ** 2, np.square(magnitudes).mean(axis=(1, 2, 3))
+    # The commonest of the dark levels, since a receiver's filter makes the image's sides darker still.
+    levels = np.sort(level[measured])
+    levels = levels[levels <= _DARK * levels[len(levels) // 10]]
+    width = len(levels) // 4
+    start = int((levels[width:] / np.maximum(levels[: len(levels) - width], 1e-300)).argmin())
+    dark = measured & (level >= levels[start]) & (level <= levels[start + width])
+    powers = magnitudes[:, dark].mean(axis=1) ** 2
     spread = signals - signals.mean()
-    slope = max(0.0, spread @ powers / (spread @ spread or 1))
+    slope = max(0.0, np.mean(spread * powers) / (signals.var() + (_LEAST_CHANGE * signals.mean()) ** 2))
     # Noise is rough, which tells it from smooth tissue where the object fills the image.
     faintest = magnitudes[powers.argmin()]
     roughness = np.median(np.abs(faintest - np.roll(faintest, 1, axis=-1))[dark])
@@ -45,7 +53,7 @@ def fit_curves(
     magnitudes: np.ndarray, curves: Curves, bounds_s: tuple[float, float], floor: float, crosses_zero: bool = False
 ) -> tuple[np.ndarray, np.ndarray]:
     """T (pixel,) and a (pixel, amplitude), for (pixel, image). With `crosses_zero`, the curve may change sign once."""
-    tried, count = np.linspace(*np.log(bounds_s), _TRIED), magnitudes.shape[1]
+    tried, count = np.log(np.geomspace(*bounds_s, _TRIED)), magnitudes.shape[1]
     bases = curves(np.exp(tried)[:, None])
     projections, inverses = np.linalg.qr(bases)[0].transpose(1, 2, 0).reshape(count, -1), np.linalg.pinv(bases)
     signs = np.where(np.tri(count if crosses_zero else 1, count, -1), -1.0, 1.0)

@@ -75,14 +75,14 @@ class Distortion(Operator):
         size = field_hz.shape[axis]
         fine = fast_length(2 * size)
         self._fine = (*self._shape[:axis], fine, *self._shape[axis + 1 :])
-        indices = np.indices(self._shape)
+        indices = np.ix_(*map(np.arange, self._shape))
         places = ((indices[axis] - size // 2) / size + field_hz * step_s) * fine
         cells = np.ceil(places - _TAPS / 2)[..., None] + np.arange(_TAPS)
         columns = [cells.astype(int) % fine if each == axis else own[..., None] for each, own in enumerate(indices)]
         self._matrix = scipy.sparse.csr_array(
             (
                 _kernel(cells - places[..., None]).astype(np.float32).ravel(),
-                np.ravel_multi_index(columns, self._fine).astype(np.int32).ravel(),
+                np.ravel(np.ravel_multi_index(columns, self._fine)).astype(np.int32),
                 np.arange(field_hz.size + 1, dtype=np.int32) * _TAPS,
             ),
             (field_hz.size, math.prod(self._fine)),

@@ -31,7 +31,7 @@ class OneOrMore:
 
     def __get_pydantic_core_schema__(self, source: Any, handler: GetCoreSchemaHandler) -> Any:
         values = Annotated[
-            tuple[Annotated[float, Field(gt=0, le=self.most)], ...],  # type: ignore[name-defined]
+            tuple[Annotated[float, Field(gt=0, le=self.most)], ...],
             Field(min_length=1, max_length=32),
             BeforeValidator(_as_list),
             WithJsonSchema({"type": "number", "exclusiveMinimum": 0, "maximum": self.most}),

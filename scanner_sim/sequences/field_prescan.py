@@ -35,8 +35,8 @@ class FieldPrescan:
         # With water and fat in phase, the map shows the field alone.
         in_phase_s = min(1e6 / (_FAT_PPM * GAMMA_HZ_PER_T * settings.field_t), _LONGEST_DELAY_S)
         delay_s = in_phase_s * -(-(second_s - first_s) // in_phase_s)
-        self._echoes = GradientEcho(GreSettings(**shared, te_s=(first_s, first_s + delay_s)))
-        self.readout_count = self._echoes.prescan_count
+        self._echoes: GradientEcho = GradientEcho(GreSettings(**shared, te_s=(first_s, first_s + delay_s)))
+        self.readout_count: int = self._echoes.prescan_count
 
     def added_to(self, header: ScanHeader) -> ScanHeader:
         own = self._echoes.header

@@ -53,7 +53,7 @@ class CineSettings(EchoSettings):
 
 
 class GreSettings(CineSettings):
-    flip_angle_deg: FlipAngles = Field(12.0, description="Flip angle; several make a series")  # type: ignore[assignment]
+    flip_angle_deg: FlipAngles = Field(12.0, description="Flip angle; several make a series")  # type: ignore[arg-type, assignment]
     bipolar: bool = Field(False, description="Read every other echo backwards, with no flyback between them")
     spoiling: Literal["ideal", "rf", "gradient"] = Field(
         "ideal", description="Ideal spoiling, simulated RF and gradient spoiling, or gradient spoiling alone"

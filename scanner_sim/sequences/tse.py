@@ -35,8 +35,8 @@ class TseSettings(CartesianSettings):
     echo_spacing_s: float | None = Field(
         None, gt=0, le=1, description="Echo spacing; by default 10 ms, or the shortest"
     )
-    te_s: EchoTimes = Field(  # type: ignore[assignment]
-        0.09,
+    te_s: EchoTimes = Field(
+        0.09,  # type: ignore[arg-type]
         description="Effective TE, whose nearest echo reads k = 0; several make a series of contrasts",
     )
     tr_s: float | None = Field(None, gt=0, le=30, description="Repetition time; by default 4 s, or 9 s with ti_s")
@@ -138,7 +138,7 @@ class TurboSpinEcho(CartesianSequence):
 
 
 def spin_echoes(settings: TseSettings) -> Sequence:
-    if len(settings.ti_s or ()) > 1 and not settings.tr_s:  # they share the TR that the longest one needs
+    if settings.ti_s and len(settings.ti_s) > 1 and not settings.tr_s:  # they share the TR that the longest one needs
         longest = TurboSpinEcho(settings.model_copy(update={"ti_s": (max(settings.ti_s),)}))
         settings = settings.model_copy(update={"tr_s": longest.tr_s})
     return in_turn(TurboSpinEcho, settings, "ti_s", "te_s")

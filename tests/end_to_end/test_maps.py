@@ -122,6 +122,15 @@ def test_the_noise_floor_does_not_lengthen_t2(coils):
     assert np.median(without[INSIDE]) > 23
 
 
+@pytest.mark.parametrize(("step", "name"), [("t2-map", "t2-map"), ("fat-water", "field-map")])
+def test_noise_is_masked_though_the_receiver_darkens_the_sides(step, name):
+    echoes = np.pad(INSIDE, 20) * np.exp(-EVEN_MS / 900)[:, None, None]
+    filtered = noisy(echoes, 0.1) * np.minimum(1, 3.5 - 3.3 * np.abs(np.linspace(-1, 1, echoes.shape[2])))
+    fitted = applied(step, series(filtered, EchoTime=EVEN_MS, MagneticFieldStrength=3))[0][name] != 0
+    assert fitted[np.pad(INSIDE, 20)].mean() > 0.8
+    assert fitted[:15].mean() < 0.1
+
+
 def test_tissue_that_fills_the_image_is_no_noise_floor():
     times_ms, t2_ms = np.array([10.0, 20, 40, 80]), np.where(CORE, 900, 50)
     images = series(np.where(CORE, 0.3, 1) * np.exp(-times_ms[:, None, None] / t2_ms), EchoTime=times_ms)

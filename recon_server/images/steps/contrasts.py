@@ -1,17 +1,20 @@
 """What the steps that fit maps share: a group's images as one array, and the times and angles that they state."""
 
+from typing import Any
+
 import numpy as np
+import scipy
 from pydantic import Field
 
 from protocol.data import Image, meta_numbers, rescaling
 from protocol.errors import InputError
-from protocol.support.options import Options
+
+_ABOVE_FLOOR = 1.6
+_SURELY_TISSUE = 0.15  # of bright tissue; where there is no background, the floor may come out too high
 
 
-class MaskParameters(Options):
-    threshold: float = Field(
-        0.1, ge=0, le=1, description="Maps are 0 where no image is above this share of bright tissue"
-    )
+def threshold_field(default: float) -> Any:
+    return Field(default, ge=0, le=1, description="Maps are 0 where no image is above this share of bright tissue")
 
 
 def stated(images: list[Image], attribute: str) -> np.ndarray | None:
@@ -58,7 +61,12 @@ def _stacked(step: str, images: list[Image]) -> np.ndarray:
     return np.array(values)
 
 
-def tissue(series: np.ndarray, threshold: float) -> np.ndarray:
-    """(z, y, x): where a map is fitted."""
-    brightest = np.abs(series).max(axis=0)
-    return brightest > threshold * np.percentile(brightest, 99)
+def tissue(series: np.ndarray, threshold: float, noise_floor: float = 0.0) -> np.ndarray:
+    """(z, y, x): where a map is fitted. That is above the threshold, in a neighbourhood that is above the noise."""
+    magnitudes = np.abs(series)
+    bright = np.percentile(brightest := magnitudes.max(axis=0), 99)
+    inside = brightest > threshold * bright
+    if threshold and noise_floor:
+        around = scipy.ndimage.uniform_filter(magnitudes, (1, 1, 3, 3)).max(axis=0)
+        inside &= around > min(_ABOVE_FLOOR * noise_floor, _SURELY_TISSUE * bright)
+    return inside

@@ -9,10 +9,11 @@ from pydantic import Field
 from protocol.data import GAMMA_HZ_PER_T, Image
 from protocol.errors import InputError
 from protocol.support.options import Options
-from recon_server.images.steps.contrasts import by_echo_time, complex_series, stated, tissue
+from recon_server.images.steps.contrasts import by_echo_time, complex_series, stated, threshold_field, tissue
 from recon_server.images.steps.interface import WARNING, ImageStep
 from recon_server.numerics.chemical_shift import EchoModel, disagreement, polarity_phase, separate, surveyed
 from recon_server.numerics.labelling import compiled_sweep
+from recon_server.numerics.relaxation import noise_floor
 
 _NAME = "fat-water"
 _LEAST_CONTRAST = 0.1  # below it, the separation more than triples the noise
@@ -21,9 +22,7 @@ _CLEARLY_BIPOLAR = 0.6  # the same ratio, where no flag says that echoes were re
 
 
 class FatWaterParameters(Options):
-    threshold: float = Field(
-        0.05, ge=0, le=1, description="Fraction, field and R2* are 0 where no echo is above this share of bright tissue"
-    )
+    threshold: float = threshold_field(0.05)
     phase_sign: Literal[-1, 1] = Field(
         -1, description="The scanner's sign of phase: an off-resonance f adds exp(sign × 2πi f t)"
     )
@@ -37,7 +36,7 @@ def _add_maps(images: list[Image], parameters: FatWaterParameters) -> list[Image
     ordered, times_s = by_echo_time(_NAME, images, fewest=3)
     echoes, first = complex_series(_NAME, ordered), ordered[0]
     model = EchoModel(times_s, _field_t(first, parameters) * GAMMA_HZ_PER_T * 1e-6)
-    inside, scale = tissue(echoes, parameters.threshold), np.abs(echoes).max()
+    inside, scale = tissue(echoes, parameters.threshold, noise_floor(np.abs(echoes))), np.abs(echoes).max()
     water = fat = field_hz = r2_star = np.zeros(inside.shape)
     warnings = []
     if scale:

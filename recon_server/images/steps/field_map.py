@@ -3,14 +3,19 @@
 import numpy as np
 
 from protocol.data import Image
+from protocol.support.options import Options
 from recon_server.calibration.field import field_of_echoes
-from recon_server.images.steps.contrasts import MaskParameters, by_echo_time, complex_series, tissue
+from recon_server.images.steps.contrasts import by_echo_time, complex_series, threshold_field, tissue
 from recon_server.images.steps.interface import ImageStep
 
 _NAME = "field-map"
 
 
-def _add_field_map(images: list[Image], parameters: MaskParameters) -> list[Image]:
+class FieldMapParameters(Options):
+    threshold: float = threshold_field(0.1)
+
+
+def _add_field_map(images: list[Image], parameters: FieldMapParameters) -> list[Image]:
     ordered, times_s = by_echo_time(_NAME, images, fewest=2)
     echoes = complex_series(_NAME, ordered)
     inside = tissue(echoes, parameters.threshold)
@@ -27,7 +32,7 @@ FIELD_MAP = ImageStep(
     _NAME,
     "Adds a series with the off-resonance in Hz and one with its mask, from two or more echoes",
     _add_field_map,
-    MaskParameters,
+    FieldMapParameters,
     group="echoes",
     needs_phase=True,
 )

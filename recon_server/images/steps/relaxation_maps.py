@@ -8,17 +8,18 @@ from pydantic import Field
 
 from protocol.data import Image
 from protocol.errors import InputError
-from recon_server.images.steps.contrasts import MaskParameters, by_echo_time, magnitude_series, stated, tissue
+from protocol.support.options import Options
+from recon_server.images.steps.contrasts import by_echo_time, magnitude_series, stated, threshold_field, tissue
 from recon_server.images.steps.interface import ImageStep
 from recon_server.numerics.relaxation import Curves, fit_curves, noise_floor
 
 _LONGEST_S = 10.0
 _SHORTEST_T1_S = 0.01
-_ABOVE_FLOOR = 1.5  # a pixel that stays below so many times the noise floor has no curve to fit
 _FREE_INVERSION = 4  # so many times also fit how well the pulse inverted; fewer would leave each one's sign open
 
 
-class RelaxationParameters(MaskParameters):
+class RelaxationParameters(Options):
+    threshold: float = threshold_field(0.05)
     noise_floor: float | None = Field(
         None, ge=0, description="The mean magnitude of noise alone; by default measured in the background"
     )
@@ -104,7 +105,7 @@ def _fitted(
     """The mask, and the time constant and the amplitudes of each pixel in it."""
     magnitudes = magnitude_series(name, images)
     floor = noise_floor(magnitudes) if parameters.noise_floor is None else parameters.noise_floor
-    inside = tissue(magnitudes, parameters.threshold) & (magnitudes.max(axis=0) > _ABOVE_FLOOR * floor)
+    inside = tissue(magnitudes, parameters.threshold, floor)
     return inside, *fit_curves(magnitudes[:, inside].T, curves, (shortest_s, _LONGEST_S), floor, crosses_zero)
 
 
