@@ -31,7 +31,7 @@ class FieldSources:
         self._takes_prescans = len(set(header.te_s)) > 1 and (correct or header.encoding.trajectory != "cartesian")
         self._prescans: dict[int, dict[int, ReferenceBuffer]] = {}  # by slice, then by contrast
         self._searched: dict[SliceKey, list[AssembledFrame]] = {}  # the frames so far, of slices without a source
-        self._found: dict[SliceKey, FieldSource | None] = {}
+        self._found: dict[SliceKey, FieldSource | None] = {}  # None once it has been handed on, or given up
         self._queue: deque[AssembledFrame] = deque()
         self._kept = np.empty(0, np.int64)  # the numbers of the readouts that a resume needs for the maps
 
@@ -74,10 +74,8 @@ class FieldSources:
             if self._correct:
                 frame = replace(frame, released=np.setdiff1d(frame.released, self._kept))
                 if frame.calibrates:
-                    frame, self._found[frame.slice_key] = (
-                        replace(frame, field_source=self._found[frame.slice_key]),
-                        None,
-                    )
+                    frame = replace(frame, field_source=self._found[frame.slice_key])
+                    self._found[frame.slice_key] = None
             yield frame
 
     def _search(self, frame: AssembledFrame) -> FieldSource | None:
