@@ -97,12 +97,16 @@ def test_a_gradient_echo_before_epi_is_its_reference_scan(scan):
     assert result.nrmse < 0.04
 
 
-def test_unlabelled_fids_between_lines_are_navigators(scan):
-    writer = Writer()
+@pytest.mark.parametrize("radius_per_m", [0, 50], ids=["FID", "orbit"])
+def test_unlabelled_shots_between_lines_are_navigators(scan, radius_per_m):
+    writer, free = Writer(), pp.Opts(max_grad=1e9, max_slew=1e15)
+    circle = np.diff(radius_per_m * np.exp(2j * np.pi * np.sin(np.linspace(0, np.pi / 2, 301)) ** 2)) / 1e-5
+    orbit = [pp.make_arbitrary_grad(a, g, 0, 0, system=free) for a, g in (("x", circle.real), ("y", circle.imag))]
     for line in range(-8, 8):
         writer.line(line)
         writer.excite()
-        writer.add(pp.make_adc(20, dwell=1e-5))
+        writer.add(writer.lobe("x", radius_per_m))
+        writer.add(pp.make_adc(300, dwell=1e-5), *orbit[: 2 * bool(radius_per_m)])
     result = scan(writer)
     assert (result.algorithm, result.images.shape) == ("fft", (1, 16, 32))
     assert result.notes == ["readouts that are no lines of the image's grid are sent as navigators: 16"]

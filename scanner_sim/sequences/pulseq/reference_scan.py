@@ -34,9 +34,10 @@ def roles(echoes: list[Echo], paths: Paths, slices: np.ndarray, normal: np.ndarr
 
     lines = encoded | _central_lines(lines & ~encoded, encoded, steps, slices)
     reach, others = paths.each(lambda path: np.linalg.norm(path @ across, axis=1).max()), paths[~lines]
-    # Navigators are a few projections, or coarse. The lines' reach is that of their corners.
+    # Navigators are a few projections, or coarse, or orbit the centre. The lines' reach is that of their corners.
     few = len(others.different) < _SHORTEST_TRAIN and all(_is_straight(path, across) for path in others)
-    if few or not encodes_a_plane(others, normal) or 2 * reach[~lines].max() < reach[lines].max():
+    orbits = 4 * others.nearest(across)[0].min() > reach[~lines].max()
+    if few or orbits or not encodes_a_plane(others, normal) or 2 * reach[~lines].max() < reach[lines].max():
         found[~lines] = Flag.NAVIGATOR
     else:
         found[lines] = Flag.CALIBRATION
