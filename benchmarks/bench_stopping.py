@@ -13,7 +13,7 @@ _SCANS = {
     "radial-3d": ["-s", "matrix=128"],
     "tse": ["-s", "matrix=384", "-s", "coils=32", "-s", "decay=true", "-s", "shim_error_hz=80", "-s", "slices=20"],
 }
-_MOMENTS_S = 0.1, 0.2, 0.35, 0.5, 0.8, 1.3, 2, 3, 5, 8
+_MOMENTS_S = 0.2, 0.35, 0.5, 0.8, 1.3, 2, 3, 5, 8
 
 
 def stopping_s(arguments: list[str], after_s: float) -> float:

@@ -3,6 +3,7 @@
 import sys
 from contextlib import nullcontext
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -86,16 +87,19 @@ def _run(
     ):
         speed_up_imports()
         from scanner_sim.cli.terminal import print_result, progress
+        from scanner_sim.progress import awaited
         from scanner_sim.requests import replay_request, scan_request
         from scanner_sim.run.runner import run_scan
 
         tune_for_streaming()
         with progress() as watcher:
-            source, run = replay_request(file, given, options) if file else scan_request(sequence, given, options)
+            # On threads of their own, since Ctrl-C would wait for a long call into NumPy on this one.
+            request = partial(replay_request, file) if file else partial(scan_request, sequence)
+            source, run = awaited(partial(request, given, options))
             if own_server:
                 run = replace(run, server=own_server(), plugins=(), timeout_s=run.for_link().timeout_s)
             result = run_scan(source, run, watcher)
-            summary = result.summary()  # which draws the truth
+            summary = awaited(result.summary)  # which draws the truth
     print_result(result, summary, as_json)
     if sys.stdout.isatty() and not (as_json or run.out or run.save_raw):
         print("note: nothing was saved; add -o images.png, or .nii.gz, .dcm, .npy or .h5", file=sys.stderr)

@@ -32,9 +32,10 @@ def prefetched(
 ) -> Generator[T, None, None]:
     """`items`, made on another thread, so that slow reading or simulation does not hold up the link.
 
-    While that thread is ahead, it sleeps for `rest_s(item)` after each item. With `may_block`, the source can block
-    indefinitely, so the thread is not joined when the caller stops early. With `head_start`, the first item is
-    held back until the next is ready, so that loading libraries and drawing coils does not make a scan start late.
+    While that thread is ahead, it sleeps for `rest_s(item)` after each item. If the caller stops early, the
+    thread ends at its next checkpoint. With `may_block`, the source can block indefinitely, so not even the
+    interpreter's exit waits for that. With `head_start`, the first item is held back until the next is ready, so that
+    loading libraries and drawing coils does not make a scan start late.
     After a Pause, the thread goes on only when the next item is asked for.
     """
     ready: queue.Queue[list[T] | BaseException] = queue.Queue(_AHEAD)
