@@ -87,7 +87,7 @@ class Worker:
         self._idle: list[Channel] = []
         self._calls, self._has_answered = 0, False
         self._reports: list[int] = []  # the fork server's: its id, and later its exit status
-        self._bare_bytes: int | None = None
+        self._measured: tuple[Any, int] | None = None
         self._ended: BaseException | None = None
 
     def call(self, function: Callable[..., T], *arguments: Any) -> T:
@@ -120,9 +120,11 @@ class Worker:
 
         with self._lock, suppress(psutil.Error):
             if self.running and self._reports:
-                process = psutil.Process(self._reports[0])
-                self._bare_bytes = self._bare_bytes or (process.parent() or process).memory_info().rss
-                return max(0, process.memory_info().rss - self._bare_bytes)
+                if not self._measured:
+                    process = psutil.Process(self._reports[0])
+                    self._measured = process, (process.parent() or process).memory_info().rss
+                process, bare_bytes = self._measured
+                return max(0, process.memory_info().rss - bare_bytes)
         return 0
 
     def close(self, reason: BaseException | None = None) -> None:

@@ -35,3 +35,11 @@ def test_more_than_the_shared_memory_holds_crosses_and_earlier_results_stay(work
     back = worker.call(list, sent)
     assert all(map(np.array_equal, back, sent))
     np.testing.assert_array_equal(earlier, CUBE)
+
+
+def test_arrays_that_the_receiver_keeps_are_never_overwritten_and_others_free_their_memory(worker):
+    kept = [worker.call(list, [CUBE + index])[0][1:, ::2] for index in range(12)]
+    for index, part in enumerate(kept):
+        np.testing.assert_array_equal(part, (CUBE + index)[1:, ::2])
+    del kept, part
+    assert len({worker.call(list, [CUBE])[0].ctypes.data for _ in range(12)}) == 1
