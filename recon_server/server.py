@@ -71,7 +71,7 @@ def serve(config: ServerConfig, announce: Callable[[str], None]) -> None:
         warm_up(registry.BUILT_IN)
     with ExitStack() as stack:
         stack.enter_context(single_threaded_blas)  # assembly calls it too, between the jobs
-        endpoints = _open_endpoints(config, stack.enter_context(closing(workers)), stack)
+        services, endpoints = _open_endpoints(config, stack.enter_context(closing(workers)), stack)
         tune_for_streaming()
         signals: list[int] = []
 
@@ -86,6 +86,7 @@ def serve(config: ServerConfig, announce: Callable[[str], None]) -> None:
             announce(endpoint.address)
         while not signals and _all_running(endpoints):
             time.sleep(0.1)
+            services.tidy_up()
         failed = not signals
         log.info("stopping after the frames in hand")
         for endpoint in endpoints:
@@ -120,7 +121,7 @@ def _check(config: ServerConfig) -> None:
             raise InputError(f"the folder {config.raw_folder} cannot be made: {error.strerror}") from None
 
 
-def _open_endpoints(config: ServerConfig, workers: Workers, stack: ExitStack) -> list[Endpoint]:
+def _open_endpoints(config: ServerConfig, workers: Workers, stack: ExitStack) -> tuple[Services, list[Endpoint]]:
     """What is not asked for is not imported, which keeps the start of a small scan short."""
     metrics = cluster = None
     if config.http:
@@ -160,7 +161,7 @@ def _open_endpoints(config: ServerConfig, workers: Workers, stack: ExitStack) ->
             return (cluster.trouble if cluster else None) or (None if services.scan_slots.free else BUSY)
 
         endpoints.append(HttpEndpoint(host, port, metrics, trouble))
-    return endpoints
+    return services, endpoints
 
 
 def _all_running(endpoints: list[Endpoint]) -> bool:

@@ -63,5 +63,7 @@ def _run(method: Callable[[Iterator[Any]], Iterable[Any]], requests: Any, replie
             for result in method(items(receive())):
                 results.append(result)
             replies.put((results, True))
+        except _Abandoned:
+            pass
         except BaseException as error:  # `feed` raises it
             replies.put(error)

@@ -188,6 +188,8 @@ class Scan:
     def _end(self, end: End, frames: int) -> None:
         self._log(end.status, f"{frames} frames" + (f"; {end.message}" if end.message else ""))
         self._services.observer.scan_ended(end.status)
+        if end.status != "done":
+            self._services.failed.set()
         with suppress(ScanInterruptedError):
             self._send(end)
 

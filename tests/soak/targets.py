@@ -53,7 +53,7 @@ class Target:
         wait_until(self._idle, _PATIENCE_S)
         wait_until(lambda: workers_of(self._server.process.pid), _PATIENCE_S)  # the spare
         process, samples = psutil.Process(self._server.process.pid), []
-        for _ in range(10):
+        for _ in range(20):
             time.sleep(0.05)
             own = process.memory_info().rss / 1e6, process.num_threads(), process.num_fds()
             samples.append(Usage(*own, len(process.children(recursive=True))))
