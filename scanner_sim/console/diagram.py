@@ -26,7 +26,7 @@ def describe_diagram(diagram: Diagram) -> dict[str, Any]:
 
 def _long_delays_s(diagram: Diagram) -> np.ndarray:
     """(delay, 2): the start and the end of each stretch without gradients, RF or ADC that would dwarf the rest."""
-    times_s, on = diagram.times_s, diagram.amplitudes_t_per_m.any(axis=0)
+    times_s, on = diagram.times_s, np.abs(diagram.amplitudes_t_per_m).max(axis=0) > 0
     pulses_s = [(each.start_s, each.start_s + len(each.shape.samples) * each.shape.step_s) for each in diagram.pulses]
     gradients_s = np.column_stack([times_s[:-1], times_s[1:]])[on[:-1] | on[1:]]
     ends_s = np.repeat(times_s[[0, -1], None], 2, axis=1)

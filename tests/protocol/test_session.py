@@ -10,7 +10,8 @@ from protocol.session import Sender, Session, State
 from tests.protocol.strategies import MESSAGES
 
 # The specification's table, stated again as a grammar over "sender:type " words.
-RUNNING = r"(client:(readouts|gradients|images|waveform|heartbeat) |server:(ack|result|notice|heartbeat) )*"
+RUNNING = r"(client:(readouts|gradients|images|waveform|sync|heartbeat) "
+RUNNING += r"|server:(ack|result|feedback|sync|notice|heartbeat) )*"
 LEGAL = re.compile(
     r"(client:list_algorithms |server:algorithms )*"
     rf"(client:open (\w+:heartbeat )*(server:accept {RUNNING}(client:finish {RUNNING})?)?(client:abort |server:end )?"
