@@ -164,6 +164,8 @@ def _coil_array(values: ArrayLike, name: str, coils: int | None = None, axes: in
         raise InputError(f"{name} has {len(array)} coils and kspace has {coils}")
     if not np.isfinite(array.view(np.float32)).all():
         raise InputError(f"{name} holds NaN or infinite samples")
+    if not np.isfinite(np.vdot(array, array)):
+        raise InputError(f"the samples of {name} are too large to square in single precision; scale them down")
     if not array.any():
         raise InputError(f"{name} holds only zeros")
     return array

@@ -157,7 +157,7 @@ def _spikes(power: np.ndarray, kspace: Kspace, bands: int) -> np.ndarray:
     # A box's spectrum may vanish on every other line, and that of simultaneous slices on all but every few.
     adjacent = _adjacent_rows(acquired, row, bands + 1)
     around = (strongest(adjacent, column, np.arange(-2, 3)) * (adjacent != row)).max(axis=0)
-    if not (flat[row, column] > _SPIKE * around).any():  # the usual case
+    if not (flat[row, column] / _SPIKE > around).any():  # the usual case
         return row[:0]
     if kspace.trajectory is not None:
         central = np.linalg.norm(kspace.trajectory[row % power.shape[1], column], axis=-1) < _CENTRE_OF_TRAJECTORY
@@ -174,7 +174,7 @@ def _spikes(power: np.ndarray, kspace: Kspace, bands: int) -> np.ndarray:
         before, after = (strongest(row, column, side * np.arange(5, 9)) for side in (-1, 1))
         around = np.max([around, before * (column >= 8), after * (column < width - 8)], axis=0)
     can_tell = np.count_nonzero(acquired) > 1 or kspace.trajectory is not None
-    return row[can_tell & ~central & (flat[row, column] > _SPIKE * around)]
+    return row[can_tell & ~central & (flat[row, column] / _SPIKE > around)]
 
 
 def _echo_offset(power: np.ndarray) -> np.ndarray:

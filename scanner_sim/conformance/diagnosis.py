@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.ndimage
 
-from scanner_sim.run.accuracy import background_error, nrmse
+from scanner_sim.run.accuracy import background_error, inside_object, nrmse
 
 GHOST = "ghost"  # what a copy of the object is called in scans with reversed readouts
 
@@ -98,7 +98,8 @@ def with_coil_causes(finding: Finding, image: np.ndarray, truth: np.ndarray) -> 
         return finding
     y, x = np.meshgrid(*(np.linspace(-1, 1, size) for size in truth.shape), indexing="ij")
     basis = np.polynomial.legendre.legvander2d(y, x, (_SHADING_DEGREE,) * 2) * truth[..., None]
-    shaded = basis @ np.linalg.lstsq(basis.reshape(truth.size, -1), image.ravel())[0]
+    inside = inside_object(truth)  # or a steep gain would explain bright air
+    shaded = basis @ np.linalg.lstsq(basis[inside], image[inside])[0]
     if image_error(image, np.abs(shaded)) <= _SHADING_LEAVES * image_error(image, truth):
         return Finding(
             "shaded",

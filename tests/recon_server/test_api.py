@@ -85,3 +85,8 @@ def test_a_result_says_what_it_holds():
     assert repr(unfolded) == "<Reconstruction: image of (33, 48), algorithm sense, maps ['g_factor']>"
     assert "aliased" in repr(reconstruct(accelerate(KSPACE, 2, 12), "fft")).partition("; warning: ")[2]
     assert repr(reconstruct(np.stack([KSPACE] * 4, axis=1))).startswith("<Reconstruction: image of (4, 33, 48)")
+
+
+def test_samples_whose_squares_overflow_are_refused():
+    with pytest.raises(InputError, match="scale them down"):
+        reconstruct(np.full((2, 8, 8), 1e20, np.complex64))
