@@ -3,6 +3,9 @@
 import numpy as np
 import scipy
 
+from recon_server.runtime.workers import in_child_process
+
+_MOST_PIXELS = 1 << 20  # the tree takes seconds for more, and holds the GIL for a quarter of that
 _FAINT = 0.1  # of the bright pixels' magnitude
 
 
@@ -21,8 +24,7 @@ def unwrapped(phase: np.ndarray, magnitude: np.ndarray) -> np.ndarray:
     edges = np.append(first, np.arange(count)), np.append(second, np.full(count, count))
     lengths = np.append(lengths, np.full(count, 2 * lengths.max(initial=1)))
     graph = scipy.sparse.csr_array((lengths, tuple(each.astype(np.int32) for each in edges)), (count + 1, count + 1))
-    tree = scipy.sparse.csgraph.minimum_spanning_tree(graph)
-    parents = scipy.sparse.csgraph.breadth_first_order(tree, count, directed=False)[1][:count]
+    parents = in_child_process(_parents, graph) if count > _MOST_PIXELS else _parents(graph)
     parents = np.where(parents == count, np.arange(count), parents)
     turns = np.rint((angles[parents] - angles) / (2 * np.pi))
     while (parents != (above := parents[parents])).any():  # each pass doubles how far the sums reach
@@ -31,6 +33,12 @@ def unwrapped(phase: np.ndarray, magnitude: np.ndarray) -> np.ndarray:
     weights = np.minimum(strength, 1) ** 2 + 1e-30
     means = np.bincount(parents, weights * angles)[parents] / np.bincount(parents, weights)[parents]
     return (angles - means + wrapped(means)).reshape(phase.shape)
+
+
+def _parents(graph: "scipy.sparse.csr_array") -> np.ndarray:
+    """In the minimum spanning tree whose root is the last node."""
+    tree = scipy.sparse.csgraph.minimum_spanning_tree(graph)
+    return scipy.sparse.csgraph.breadth_first_order(tree, graph.shape[0] - 1, directed=False)[1][:-1]
 
 
 def wrapped(phase: np.ndarray) -> np.ndarray:

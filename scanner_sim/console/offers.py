@@ -35,7 +35,7 @@ _FILE_ENDINGS = {
     "sequence": (".seq",),
     "trajectory": (".npy", ".npz", ".mat", ".cfl", ".h5"),
 }
-_BY_SAMPLING = {True: ["domain", "fftshift"], False: ["matrix"]}  # an array's settings, if Cartesian or not
+_BY_SAMPLING = {True: ["domain", "fftshift"], False: ["matrix", "trajectory_axes"]}  # if Cartesian or not
 
 
 def preset_offers() -> dict[str, Any]:

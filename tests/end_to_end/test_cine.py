@@ -103,7 +103,7 @@ def test_a_pulseq_file_waits_at_its_triggers_but_not_at_its_outputs(tmp_path):
 class GatingLink:
     """Stands for a server that keeps every readout, and returns three phases at the end."""
 
-    done = False
+    done = steers = False
 
     def __init__(self, address, header, options, listener):
         self.listener = listener

@@ -16,7 +16,7 @@ from protocol.errors import ScanError
 from recon_server import reconstruct
 from recon_server.algorithms.noncartesian import interpolation
 from recon_server.algorithms.parallel.pruno.banded import compiled_steps
-from recon_server.numerics import matrices
+from recon_server.numerics import matrices, unwrapping
 from recon_server.runtime.cache import PlanCache
 from recon_server.runtime.threads import supervised
 from recon_server.runtime.workers import in_child_process
@@ -34,9 +34,13 @@ MEASURED = {
     "scipy.fft",
     "scipy.interpolate.CubicSpline",
     "scipy.ndimage",
+    "scipy.optimize.minimize",
+    "scipy.sparse.csgraph",  # in a child process where it is large
     "scipy.sparse.csr_array",
     "scipy.spatial.Delaunay",  # in a child process where it is large
+    "scipy.spatial.KDTree",
     "scipy.spatial.QhullError",
+    "scipy.spatial.transform",
     "scipy.special.j1",
 }
 
@@ -176,3 +180,9 @@ def test_a_plan_in_the_making_holds_up_no_other_and_is_taken_over_if_it_is_stopp
         assert not (stopped.done() or waiting.done())
         stop.set()
     assert waiting.result() == cache.get(np.zeros(1), pytest.fail) == "taken over"
+
+
+def test_a_large_phase_is_unwrapped_alike_in_a_child_process(monkeypatch):
+    ramp = np.add.outer(np.linspace(-9, 9, 20), np.linspace(-4, 4, 15))
+    monkeypatch.setattr(unwrapping, "_MOST_PIXELS", 10)
+    assert unwrapping.unwrapped(unwrapping.wrapped(ramp), np.ones_like(ramp)) == pytest.approx(ramp)

@@ -260,6 +260,5 @@ class Console {
 try {
   new Console(await get("form"));
 } catch (error) {
-  byId("start").disabled = true;
   showMessages({ error });
 }
