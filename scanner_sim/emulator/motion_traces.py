@@ -61,7 +61,7 @@ def _read(path: Path) -> Any:
     limits.require_at_most("its size", len(raw), _MOST_BYTES)
     text = raw.decode(json.detect_encoding(raw), errors="replace").replace("\ufeff", "").replace("−", "-")
     lines = [cells for line in text.splitlines() if (cells := _cells(line.partition("#")[0]))]
-    while lines and not re.match(r"[-+.]?\d", lines[0][0]):
+    while lines and 2 * sum(bool(re.match(r"[-+]?\.?\d", cell)) for cell in lines[0]) <= len(lines[0]):
         del lines[0]
     return lines
 

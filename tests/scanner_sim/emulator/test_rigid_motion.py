@@ -109,3 +109,9 @@ def test_motion_from_a_file_beside_a_scan_file(tmp_path, name, text):
 def test_bad_motion_names_its_fault(motion, cause):
     with pytest.raises(InputError, match=cause):
         scanner_sim.acquire(motion=motion, **QUIET)
+
+
+def test_a_first_row_with_a_bad_time_is_not_taken_for_titles(tmp_path):
+    (tmp_path / "a.csv").write_text("n/a,0,0,0,0,0,0\n1,0,0,0,0,0,5\n")
+    with pytest.raises(InputError, match="rows of 7 numbers"):
+        scanner_sim.acquire(motion=tmp_path / "a.csv", **QUIET)
