@@ -3,7 +3,7 @@ COMMIT ?= HEAD
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt --editable
 
-.PHONY: demo test lint bench fuzz soak release
+.PHONY: demo test lint docs reference gallery bench fuzz soak release
 
 demo: .venv/anatomy.stamp
 	$(BIN)/scanner-sim demo
@@ -18,6 +18,16 @@ lint: .venv/dev.stamp
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: reference
+	$(BIN)/mkdocs build --strict
+	@echo "To read and search it: $(BIN)/mkdocs serve"
+
+reference: .venv/docs.stamp
+	$(BIN)/python -m tools.reference
+
+gallery: .venv/docs.stamp
+	$(BIN)/python -m tools.gallery
 
 bench: .venv/bench.stamp
 	$(BIN)/python -m benchmarks

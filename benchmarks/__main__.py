@@ -1,4 +1,7 @@
-"""Measure the figures of docs/benchmarks.md: `python -m benchmarks [SUITE]...`. Exits 1 if a target is missed."""
+"""Measure the figures of docs/reference/benchmarks.md: `python -m benchmarks [SUITE]...`.
+
+Exits 1 if a target is missed.
+"""
 
 import importlib
 import pkgutil

@@ -1,4 +1,4 @@
-"""Draw the first table of docs/benchmarks.md as its chart: `python -m benchmarks.chart`."""
+"""Draw the first table of docs/reference/benchmarks.md as its chart: `python -m benchmarks.chart`."""
 
 import re
 from pathlib import Path
@@ -12,7 +12,9 @@ _ROW = re.compile(r"^\| `(\w+)` \| ([\d.]+) \| ([\d.]+) s \| (.+?) \| ([\d.]+) \
 if __name__ == "__main__":
     figure = Figure(figsize=(7, 3.8), dpi=100, layout="constrained")
     axes, ours, peers = figure.subplots(), {}, {}
-    for method, error, seconds, peer, peer_error, peer_seconds in _ROW.findall((DOCS / "benchmarks.md").read_text()):
+    for method, error, seconds, peer, peer_error, peer_seconds in _ROW.findall(
+        (DOCS / "reference/benchmarks.md").read_text()
+    ):
         ours[method] = float(seconds), float(error)
         theirs = peers.setdefault(peer.replace("`", ""), (float(peer_seconds), float(peer_error)))
         axes.plot(*zip(ours[method], theirs, strict=True), color="0.85", zorder=0)

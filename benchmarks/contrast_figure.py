@@ -1,4 +1,4 @@
-"""The brain's contrasts in docs/signal-model.md: `python -m benchmarks.contrast_figure`."""
+"""The brain's contrasts in docs/reference/signal-model.md: `python -m benchmarks.contrast_figure`."""
 
 from pathlib import Path
 

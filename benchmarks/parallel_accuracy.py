@@ -1,4 +1,4 @@
-"""The tables and the figures of docs/parallel-imaging.md: `python -m benchmarks.parallel_accuracy`.
+"""The tables and the figures of docs/reference/parallel-imaging.md: `python -m benchmarks.parallel_accuracy`.
 
 It needs `bart`, and the real scans in the folder that SPINWIRE_DATA names.
 """

@@ -1,4 +1,4 @@
-"""The table and the figure of docs/partial-fourier.md: `python -m benchmarks.partial_fourier_accuracy`."""
+"""The table and the figure of docs/reference/partial-fourier.md: `python -m benchmarks.partial_fourier_accuracy`."""
 
 import os
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""Twelve subjects, in docs/signal-model.md: `python -m benchmarks.subject_figure`."""
+"""Twelve subjects, in docs/reference/signal-model.md: `python -m benchmarks.subject_figure`."""
 
 from pathlib import Path
 

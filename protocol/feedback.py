@@ -32,9 +32,9 @@ class Feedback:
     Attributes:
         shift_m: moves all slices from where they were planned, along L, P and S. None keeps the last shift.
         rotation_deg: first turns them from there, about the L, P and S axes through the isocentre, in that order.
-        repeat: True acquires the frame again. An algorithm may name some of its shots instead, as indices into the
-            first axis of `frame.mask`; the frame then comes again with those replaced, and `frame.readout_times_s`
-            shows what is new. For a step with a group, True repeats the whole group.
+        repeat: True acquires the frame again, under the same counters; for a step with a group, the whole group. An
+            algorithm may name some of its shots instead, as indices or flags along the first axis of `frame.mask`. The
+            frame then comes again with those replaced, and `frame.readout_times_s` shows what is new.
         stop: ends the scan before its next frame.
         values: your own numbers, texts, bytes, or lists of numbers, by name; up to 64 KiB.
         frame: the `counters` and `readouts` that it was computed from; for a generator, the newest frame. The

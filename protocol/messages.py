@@ -1,4 +1,4 @@
-"""Every message of the ZeroMQ protocol. docs/protocol.md is the specification."""
+"""Every message of the ZeroMQ protocol. docs/reference/protocol.md is the specification."""
 
 import secrets
 import time

@@ -14,6 +14,7 @@ ROOT = Path(__file__).parent.parent
 EXAMPLES = sorted((ROOT / "examples/gallery").glob("*.py"))
 PICTURES = ROOT / "docs/gallery"
 
+_FILM_WIDTH = 768  # a film is stored small, and the browser enlarges it
 _COLOURS = 128  # a palette makes a PNG a third of the size
 
 
@@ -29,7 +30,9 @@ def page() -> Iterator[str]:
     yield "Each example is one file, which writes its picture into the working folder. The tests run them all."
     for example in EXAMPLES:
         title, _, text = (ast.get_docstring(ast.parse(example.read_text())) or "").partition("\n\n")
-        yield from (f"## {title}", text, f"![{title}](gallery/{picture_of(example).name})")
+        picture = picture_of(example)
+        width = f' width="{_FILM_WIDTH}"' * (picture.suffix == ".gif")
+        yield from (f"## {title}", text, f'<img src="gallery/{picture.name}"{width} alt="{title}">')
         yield f"[{example.name}](../examples/gallery/{example.name})"
 
 

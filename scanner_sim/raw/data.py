@@ -42,7 +42,8 @@ class RawData:
         complex_truth: (frame, *shape) complex64, the magnetisation without the coils: `truth` is the root sum of
             squares of `coil_maps` times this.
         true_maps: `labels`, `t1_s`, `t2_s`, `t2_star_s`, `fat_fraction` and `field_hz` by name, each (frame, *shape).
-        gradients: the first shot's waveforms: `times_s`, `amplitudes_t_per_m` (read, phase, slice), and `adc_s`.
+        gradients: the first shot's waveforms: `times_s`, `amplitudes_t_per_m` as (3, point) along read, phase and
+            slice, and the ADC windows `adc_s`.
         waveforms: the ECG and the respiratory belt as they are sent, each packet with MRD's `header` and its `data` as
             (channel, sample). Empty unless the phantom has a heart or the scan is triggered.
         header: what a server is told, such as `te_s` and `encoding.recon.fov_m`.

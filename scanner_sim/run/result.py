@@ -22,13 +22,14 @@ class ScanResult:
     """The images of a scan, and its figures.
 
     Attributes:
-        images: (image, y, x) float32, sorted by repetition, echo and slice. Magnitudes, unless a step made others.
-            A volume counts as its slices.
+        images: (image, y, x) float32, sorted by repetition, echo and slice. Magnitudes, unless a step made others;
+            real pixels keep their sign. A volume counts as its slices.
         complex_images: the same with their phase, as complex64. Unless the scan had `parameters={"output": "complex"}`,
             the first use runs it again with that, and writes nothing. With a `server`, you must give that parameter.
         maps: further series, such as "field-map" or "g_factor", each (image, y, x) float32 in its own unit. In a name,
             - and _ are alike.
-        truth: the true images in the same layout. None if unknown, and where a step has merged slices or echoes.
+        truth: the true images in the same layout. None if unknown, for a map, and where a step has merged slices or
+            echoes.
         nrmse: the RMS over the images of their error against the truth inside the object, or None.
         background_error: the same for their signal outside the object, beyond the noise floor.
         algorithm: the one that ran.

@@ -122,7 +122,7 @@ def test_bad_usage_exits_with_2(server, arguments, message, tmp_path, monkeypatc
 
 
 def test_every_case_is_listed_and_documented():
-    listed, manual = check("--list").stdout, (ROOT / "docs/testing-your-server.md").read_text()
+    listed, manual = check("--list").stdout, (ROOT / "docs/reference/conformance.md").read_text()
     for case in CASES + ON_REQUEST:
         assert case.name in listed
         assert f"| `{case.name}` |" in manual

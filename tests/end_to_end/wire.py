@@ -1,4 +1,4 @@
-"""A ZeroMQ client written from docs/protocol.md alone, and a watcher that acts in the middle of a scan."""
+"""A ZeroMQ client written from docs/reference/protocol.md alone, and a watcher that acts in the middle of a scan."""
 
 from contextlib import contextmanager
 

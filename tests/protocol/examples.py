@@ -1,4 +1,4 @@
-"""The messages whose bytes stand in docs/protocol.md."""
+"""The messages whose bytes stand in docs/reference/protocol.md."""
 
 import numpy as np
 

@@ -16,7 +16,7 @@ from tests.protocol.examples import EXAMPLES
 from tests.protocol.strategies import MESSAGES, damaged_messages, decodes_or_refuses, readouts
 from tests.support import ROOT
 
-SPECIFICATION = (ROOT / "docs/protocol.md").read_text()
+SPECIFICATION = (ROOT / "docs/reference/protocol.md").read_text()
 
 
 def comparable(value):
