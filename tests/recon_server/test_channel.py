@@ -1,5 +1,6 @@
 """Arrays of every size and layout come back from a worker as they went."""
 
+import mmap
 from contextlib import closing
 
 import numpy as np
@@ -42,4 +43,7 @@ def test_arrays_that_the_receiver_keeps_are_never_overwritten_and_others_free_th
     for index, part in enumerate(kept):
         np.testing.assert_array_equal(part, (CUBE + index)[1:, ::2])
     del kept, part
-    assert len({worker.call(list, [CUBE])[0].ctypes.data for _ in range(12)}) == 1
+    owner = worker.call(list, [CUBE])[0]
+    while isinstance(owner, np.ndarray | memoryview):
+        owner = owner.base if isinstance(owner, np.ndarray) else owner.obj
+    assert isinstance(owner, mmap.mmap)
