@@ -1,6 +1,7 @@
 """The manual is current and short, its examples run as typed, and its links lead somewhere."""
 
 import dataclasses
+import inspect
 import json
 import pydoc
 import re
@@ -178,10 +179,19 @@ def test_the_generated_pages_are_current():
     assert not stale, "run `make reference`"
 
 
+def described(kind):
+    return sorted(", ".join(re.findall(r"^    (\w[\w, ]*): ", inspect.getdoc(kind), re.MULTILINE)).split(", "))
+
+
 @pytest.mark.parametrize("kind", [*filter(dataclasses.is_dataclass, PUBLIC)], ids=lambda kind: kind.__name__)
 def test_every_public_field_is_described(kind):
-    described = ", ".join(re.findall(r"^ +([\w, ]+): ", kind.__doc__, re.MULTILINE)).split(", ")
-    assert sorted(described) == sorted(field.name for field in dataclasses.fields(kind) if field.name[0] != "_")
+    assert described(kind) == sorted(field.name for field in dataclasses.fields(kind) if field.name[0] != "_")
+
+
+def test_every_attribute_of_a_result_is_described(server):
+    raw = scanner_sim.acquire(matrix=16)
+    for result in raw, scanner_sim.replay(raw, server=server.address), recon_server.reconstruct(raw.kspace[0]):
+        assert described(type(result)) == [name for name in dir(result) if name[0] != "_" and name != "summary"]
 
 
 def test_help_is_not_buried_in_types():
