@@ -23,7 +23,7 @@ class Console {
     const fresh = { instance: offers.instance, typed: {}, chosen: {}, numbers: [] };
     this.memory = stored?.instance === offers.instance ? stored : fresh;
     this.runs = [null, null]; // the scan, and the same data with another algorithm
-    Object.assign(this, { running: null, stopAsked: false, busy: false, remarks: [] });
+    Object.assign(this, { running: null, stopAsked: false, busy: true, remarks: [] });
     this.offers = offers;
     this.acquisition = new Acquisition();
     const failed = (error) => showMessages({ error });
@@ -62,6 +62,7 @@ class Console {
       if (run) await this.busyWith(() => this.follow(side, run, true));
     }
     if (pending) await this.busyWith(() => this.request(pending));
+    this.setBusy(false);
   }
 
   // Those that suit the form's scan, which Start plays, or the scan on screen, which Compare sends again.
