@@ -64,11 +64,11 @@ class FrameLog:
         self._shots_per_frame, self.gated = framing.shots_per_frame, framing.gating is not None
         self._shots: defaultdict[Key, _Shots] = defaultdict(_Shots)  # by all counters but the repetition
         self._cut: dict[Key, tuple[int, int]] = {}  # each cut frame's first and last `scan_counter`
-        self._recent: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=_BATCHES_KEPT)  # `scan_counter`, and when due
+        self._recent: deque[tuple[int, int, float]] = deque(maxlen=_BATCHES_KEPT)  # first and last counter; when due
 
     def add(self, headers: np.ndarray, due_at: np.ndarray, own_delays_s: np.ndarray) -> None:
         keys = frame_keys(headers["idx"])
-        self._recent.append((headers["scan_counter"].copy(), due_at))
+        self._recent.append((int(headers["scan_counter"][0]), int(headers["scan_counter"][-1]), float(due_at[-1])))
         for last in *(keys[1:] != keys[:-1]).any(axis=1).nonzero()[0].tolist(), -1:
             self.sent[tuple(keys[last].tolist())] = Departure(float(due_at[last]), float(own_delays_s[last]))
         if self._shots_per_frame:
@@ -81,12 +81,9 @@ class FrameLog:
                 shots.own_delays_s.append(own_delays_s[row])
 
     def due_at(self, origin: Origin) -> float | None:
-        """Of the last readout that a feedback names, if that was a recent one."""
+        """Of the batch with the last readout that a feedback names, if that was a recent one."""
         last = max((stop for _, stop in origin.readouts), default=0) - 1
-        for counters, due_at in reversed(self._recent) if origin.readouts else ():
-            if counters[0] <= last <= counters[-1]:
-                return float(due_at[np.searchsorted(counters, last, side="right") - 1])
-        return None
+        return next((due_at for low, high, due_at in reversed(self._recent) if low <= last <= high), None)
 
     def match(self, image_header: np.ndarray) -> Departure | None:
         """Finds an image's readouts as it arrives. None if no frame that was sent is its own."""
