@@ -138,8 +138,8 @@ class Playback:
     def _after_s(self, group: ReadoutGroup) -> float:
         """When a further shot could be excited, until the sequence says so itself."""
         excited_s, header = group.excited_s, self._sequence.header
-        steps_s = np.diff(excited_s)
-        steps_s = [(header.tr_s or 0) / header.encoding.count("slice"), *steps_s[steps_s > SAME_SHOT_S]]
+        gaps_s = np.diff(excited_s)
+        steps_s = [(header.tr_s or 0) / header.encoding.count("slice"), *gaps_s[gaps_s > SAME_SHOT_S]]
         return max(float(group.end_s[-1]), float(excited_s[-1] + steps_s[-1]))
 
     def _keep(self, acquired: _Acquired) -> None:
